@@ -1,0 +1,60 @@
+"""Boxes shaped (n, 5), corners shaped (n, 4, 2), and the ways between them."""
+
+import numpy as np
+import shapely
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+
+_UNIT_CORNERS = np.array([(-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5)])
+
+
+def canonical(boxes: ArrayLike) -> Floats:
+    """The same rectangles, with the long side first and the angle in its range."""
+    x, y, along, across, angle = np.asarray(boxes, dtype=np.float64).reshape(-1, 5).T
+    angle = (angle + np.where(along < across, np.pi, np.pi / 2)) % np.pi - np.pi / 2
+    angle[angle >= np.pi / 2] = -np.pi / 2  # the remainder of a tiny negative number rounds up to pi
+    return np.stack([x, y, np.maximum(along, across), np.minimum(along, across), angle], axis=1)
+
+
+def to_corners(boxes: Floats) -> Floats:
+    """Corners run clockwise on the screen, and the first edge lies along the width."""
+    along, across = _UNIT_CORNERS[:, 0] * boxes[:, 2:3], _UNIT_CORNERS[:, 1] * boxes[:, 3:4]
+    cos, sin = np.cos(boxes[:, 4:5]), np.sin(boxes[:, 4:5])
+    return np.stack([along * cos - across * sin, along * sin + across * cos], axis=2) + boxes[:, None, :2]
+
+
+def from_corners(corners: ArrayLike) -> Floats:
+    """The minimum-area rectangle around each set of points (n, k, 2), in whatever order they come."""
+    points = np.asarray(corners, dtype=np.float64)
+    if not len(points):
+        return np.empty((0, 5))
+    # That rectangle has a side along an edge of the hull, and every such edge joins two of the points.
+    first, second = np.triu_indices(points.shape[1], 1)
+    edges = points[:, second] - points[:, first]
+    angles = np.arctan2(edges[..., 1], edges[..., 0])
+    cos, sin = np.cos(angles), np.sin(angles)
+    axes = np.stack([np.stack([cos, sin], -1), np.stack([-sin, cos], -1)], -2)
+    projected = np.einsum("neac,nkc->neak", axes, points - points[:, :1])
+    low, high = projected.min(-1), projected.max(-1)
+    best = np.arange(len(points)), (high - low + 1e-9).prod(-1).argmin(1)
+    centres = points[:, 0] + np.einsum("na,nac->nc", (low + high)[best] / 2, axes[best])
+    return canonical(np.column_stack([centres, (high - low)[best], angles[best]]))
+
+
+def transform(boxes: Floats, matrix: ArrayLike, shift: ArrayLike = (0, 0)) -> Floats:
+    """The boxes after each point has gone to `matrix @ point + shift`. Exact for a similarity."""
+    linear = np.asarray(matrix, dtype=np.float64)
+    cos, sin = np.cos(boxes[:, 4]), np.sin(boxes[:, 4])
+    along, across = linear @ np.stack([cos, sin]), linear @ np.stack([-sin, cos])
+    centres = boxes[:, :2] @ linear.T + np.asarray(shift)
+    sizes = boxes[:, 2] * np.hypot(*along), boxes[:, 3] * np.hypot(*across)
+    return canonical(np.column_stack([centres, *sizes, np.arctan2(along[1], along[0])]))
+
+
+def areas(boxes: Floats) -> Floats:
+    return boxes[:, 2] * boxes[:, 3]
+
+
+def to_polygons(boxes: Floats) -> NDArray[np.object_]:
+    return np.asarray(shapely.polygons(to_corners(boxes)))

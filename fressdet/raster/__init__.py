@@ -1,0 +1,1 @@
+"""The one reader behind training, evaluation, the command line and the service."""

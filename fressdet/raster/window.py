@@ -1,0 +1,20 @@
+"""A rectangle of pixels, which may reach beyond its image."""
+
+from typing import NamedTuple
+
+
+class Window(NamedTuple):
+    top: int
+    left: int
+    rows: int
+    cols: int
+
+    def within(self, rows: int, cols: int) -> "Window":
+        """The part inside an image of this size. It may be empty."""
+        top, left = min(max(self.top, 0), rows), min(max(self.left, 0), cols)
+        bottom, right = min(self.top + self.rows, rows), min(self.left + self.cols, cols)
+        return Window(top, left, max(bottom - top, 0), max(right - left, 0))
+
+    def slices(self, top: int = 0, left: int = 0) -> tuple[slice, slice]:
+        """Its rows and columns in an array whose first pixel is (top, left)."""
+        return slice(self.top - top, self.top - top + self.rows), slice(self.left - left, self.left - left + self.cols)
