@@ -1,0 +1,78 @@
+"""The paper's SpeIWNet: the lift, four stages with a merge between each, and the pyramid pool."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from fressdet.model import architecture as sizes
+from fressdet.network.layers import GroupDepthwise, GroupPointwise, Lift, as_feature, as_planes
+from fressdet.network.warp import SpectralWarp
+
+
+def halve(feature: Tensor) -> Tensor:
+    return as_feature(functional.avg_pool2d(as_planes(feature), 2), feature.shape[3])
+
+
+class Stage(nn.Module):
+    def __init__(self, width: int, slots: int, frequencies: int) -> None:
+        super().__init__()
+        hidden = sizes.MLP_EXPANSION * width
+        self.warp_norm: nn.Module = nn.LayerNorm(width, sizes.LAYER_NORM_EPSILON)
+        self.warp: nn.Module = SpectralWarp(width, slots, frequencies)
+        self.mlp_norm = nn.LayerNorm(width, sizes.LAYER_NORM_EPSILON)
+        self.expand = GroupPointwise(width, hidden, slots, functional.gelu)
+        self.filter = GroupDepthwise(hidden, 3, functional.gelu)
+        self.reduce = GroupPointwise(hidden, width, slots, functional.gelu)
+
+    def forward(self, feature: Tensor) -> Tensor:
+        feature = feature + self.warp(self.warp_norm(feature))
+        mixed: Tensor = self.reduce(self.filter(self.expand(self.mlp_norm(feature))))
+        return feature + mixed
+
+
+class PatchMerge(nn.Module):
+    """Halves the map and doubles the width."""
+
+    def __init__(self, width: int, slots: int) -> None:
+        super().__init__()
+        self.pool_first = GroupPointwise(width, width, slots, functional.silu)
+        self.pool_last = GroupPointwise(width, width, slots, functional.silu)
+
+    def forward(self, feature: Tensor) -> Tensor:
+        return torch.cat([self.pool_first(halve(feature)), halve(self.pool_last(feature))], -1)
+
+
+class PyramidPool(nn.Module):
+    def __init__(self, width: int, slots: int) -> None:
+        super().__init__()
+        self.project = GroupPointwise(width, width, slots, functional.silu)
+
+    def forward(self, feature: Tensor) -> Tensor:
+        first, *rest = feature.chunk(4, -1)
+        pooled: list[Tensor] = []
+        for quarter in rest:
+            planes = as_planes(quarter + pooled[-1] if pooled else quarter)
+            pooled.append(
+                as_feature(functional.max_pool2d(planes, sizes.POOL_SIZE, 1, sizes.POOL_SIZE // 2), feature.shape[3])
+            )
+        projected: Tensor = self.project(torch.cat([first, *pooled], -1))
+        return projected
+
+
+class Backbone(nn.Module):
+    """From a standardised image to features at strides 4, 8, 16 and 32."""
+
+    def __init__(self, bands: int, slots: int, frequencies: int) -> None:
+        super().__init__()
+        widths = sizes.STAGE_WIDTHS
+        self.lift = Lift(bands, widths[0], slots)
+        self.stages = nn.ModuleList(Stage(width, slots, frequencies) for width in widths)
+        self.merges = nn.ModuleList(PatchMerge(width, slots) for width in widths[:-1])
+        self.pyramid = PyramidPool(widths[-1], slots)
+
+    def forward(self, image: Tensor) -> list[Tensor]:
+        c2 = self.stages[0](self.lift(image))
+        c3 = self.stages[1](self.merges[0](c2))
+        c4 = self.stages[2](self.merges[1](c3))
+        c5 = self.pyramid(self.stages[3](self.merges[2](c4)))
+        return [c2, c3, c4, c5]

@@ -1,0 +1,74 @@
+"""The whole network: the backbone, a two-way pyramid with ReCoW at each fusion, and the oriented head."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+from torch.nn import functional
+
+from fressdet.model.architecture import LEVEL_WIDTHS
+from fressdet.model.checkpoint import Weights
+from fressdet.model.decode import Prediction
+from fressdet.model.spec import ModelSpec
+from fressdet.network.backbone import Backbone
+from fressdet.network.head import Logits, OrientedHead
+from fressdet.network.layers import GroupDepthwise, GroupPointwise, GroupUpsample
+from fressdet.network.routing import ConsistencyWeighting
+
+FUSION_WIDTHS = (128, *LEVEL_WIDTHS)
+
+
+class Downsample(nn.Module):
+    def __init__(self, width: int, out: int, slots: int) -> None:
+        super().__init__()
+        self.shrink = GroupDepthwise(width, 2)
+        self.project = GroupPointwise(width, out, slots, functional.silu)
+
+    def forward(self, feature: Tensor) -> Tensor:
+        projected: Tensor = self.project(self.shrink(feature))
+        return projected
+
+
+class FressDet(nn.Module):
+    """Takes raw pixels (batch, bands, rows, cols), in sizes that are multiples of 32.
+
+    Equivariant to quarter turns when they are multiples of 64.
+    """
+
+    mean: Tensor
+    deviation: Tensor
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__()
+        self.spec, slots = spec, spec.architecture.group
+        statistics = torch.tensor([(band.mean, band.deviation) for band in spec.bands], dtype=torch.float32)
+        self.register_buffer("mean", statistics[:, 0, None, None], persistent=False)
+        self.register_buffer("deviation", statistics[:, 1, None, None], persistent=False)
+
+        self.backbone: nn.Module = Backbone(len(spec.bands), slots, spec.architecture.frequencies)
+        self.ups = nn.ModuleList([GroupUpsample(128, 64), GroupUpsample(128, 64)])
+        self.downs = nn.ModuleList([Downsample(96, 64, slots), Downsample(192, 128, slots)])
+        self.recows = nn.ModuleList(ConsistencyWeighting(width, slots) for width in FUSION_WIDTHS)
+        self.heads = nn.ModuleList(
+            OrientedHead(level, width, len(spec.classes), slots) for level, width in enumerate(LEVEL_WIDTHS)
+        )
+
+    def forward(self, pixels: Tensor) -> Logits:
+        *_, c3, c4, c5 = self.backbone((pixels - self.mean) / self.deviation)
+
+        middle = self.recows[0](torch.cat([self.ups[0](c5), c4], -1))
+        p3 = self.recows[1](torch.cat([self.ups[1](middle), c3], -1))
+        p4 = self.recows[2](torch.cat([self.downs[0](p3), middle], -1))
+        p5 = self.recows[3](torch.cat([self.downs[1](p4), c5], -1))
+
+        levels = [head(feature) for head, feature in zip(self.heads, (p3, p4, p5), strict=True)]
+        return Logits(*(torch.cat(parts, 1) for parts in zip(*levels, strict=True)))
+
+    @torch.no_grad()
+    def run(self, pixels: NDArray[np.float32], threshold: float = 0.0) -> Prediction:
+        """The runner interface, so that validation goes through the deployed pipeline."""
+        logits: Logits = self(torch.from_numpy(pixels).to(self.mean.device))
+        return Prediction(*(part.cpu().numpy() for part in (logits.classes.sigmoid(), logits.sides(), logits.angles)))
+
+    def weights(self) -> Weights:
+        return {name: value.cpu().numpy().copy() for name, value in self.state_dict().items()}

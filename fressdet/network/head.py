@@ -1,0 +1,72 @@
+"""The oriented head: class logits are invariant to a quarter turn, side and angle logits move one slot."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from fressdet.model import architecture as sizes
+from fressdet.network.layers import GroupDepthwise, GroupPointwise, group_pointwise, uniform_weight
+
+
+class Logits(NamedTuple):
+    classes: Tensor  # (batch, anchors, classes)
+    bins: Tensor  # (batch, anchors, slot, bin)
+    angles: Tensor  # (batch, anchors, slot)
+
+    def sides(self) -> Tensor:
+        """Each slot's expected distance, in strides."""
+        return (self.bins.softmax(-1) * torch.arange(sizes.SIDE_BINS, device=self.bins.device)).sum(-1)
+
+
+class HeadBlock(nn.Module):
+    def __init__(self, width: int, out: int, slots: int) -> None:
+        super().__init__()
+        self.mix = GroupPointwise(width, out, slots)
+        self.filter = GroupDepthwise(out, 3, functional.silu)
+
+    def forward(self, feature: Tensor) -> Tensor:
+        filtered: Tensor = self.filter(self.mix(feature))
+        return filtered
+
+
+class CyclicReadout(nn.Module):
+    """Side s reads slot s + o with weight o. The sides share one bias, or they could not permute."""
+
+    def __init__(self, width: int, slots: int, bins: int = sizes.SIDE_BINS) -> None:
+        super().__init__()
+        self.weight = uniform_weight((slots, bins, width), slots * width)
+        self.bias = nn.Parameter(torch.ones(bins))
+
+    def forward(self, feature: Tensor) -> Tensor:
+        return group_pointwise(feature, self.weight.permute(1, 2, 0)) + self.bias
+
+
+def _blocks(width: int, hidden: int, slots: int) -> nn.Sequential:
+    return nn.Sequential(HeadBlock(width, hidden, slots), HeadBlock(hidden, hidden, slots))
+
+
+class OrientedHead(nn.Module):
+    """The three branches of one pyramid level."""
+
+    def __init__(self, level: int, width: int, classes: int, slots: int) -> None:
+        super().__init__()
+        self.class_blocks = _blocks(width, sizes.CLASS_WIDTHS[level], slots)
+        self.box_blocks = _blocks(width, sizes.BOX_WIDTHS[level], slots)
+        self.angle_blocks = _blocks(width, sizes.ANGLE_WIDTHS[level], slots)
+        self.class_readout = nn.Linear(sizes.CLASS_WIDTHS[level], classes)
+        self.box_readout: nn.Module = CyclicReadout(sizes.BOX_WIDTHS[level], slots)
+        self.angle_readout = nn.Linear(sizes.ANGLE_WIDTHS[level], 1)
+        # The prior: five objects in a 640 px image.
+        nn.init.constant_(self.class_readout.bias, math.log(5 / classes / (640 / sizes.STRIDES[level]) ** 2))
+
+    def forward(self, feature: Tensor) -> Logits:
+        precision = self.class_readout.weight.dtype
+        pooled = self.class_blocks(feature).mean(3).to(precision)
+        bins = self.box_readout(self.box_blocks(feature))
+        oriented = self.angle_blocks(feature).to(precision)
+        with torch.autocast(feature.device.type, enabled=False):
+            classes, angles = self.class_readout(pooled), self.angle_readout(oriented).flatten(3)
+        return Logits(classes.flatten(1, 2), bins.flatten(1, 2), angles.flatten(1, 2))

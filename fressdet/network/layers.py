@@ -1,0 +1,122 @@
+"""The group layers. With four slots, each is exactly equivariant to quarter turns, up to rounding."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from fressdet.model.architecture import BATCH_NORM_EPSILON
+from fressdet.network.rotation import rotations
+
+Activation = Callable[[Tensor], Tensor]
+
+
+def as_planes(feature: Tensor) -> Tensor:
+    """A view in the axis order of PyTorch's spatial operators."""
+    return feature.flatten(3).permute(0, 3, 1, 2)
+
+
+def as_feature(planes: Tensor, slots: int) -> Tensor:
+    return planes.permute(0, 2, 3, 1).unflatten(3, (slots, -1))
+
+
+def group_pointwise(feature: Tensor, weight: Tensor) -> Tensor:
+    """out[g, j] = sum over h, i of weight[j, i, (h - g) mod slots] * feature[h, i]."""
+    if torch.is_autocast_enabled(feature.device.type):
+        dtype = torch.get_autocast_dtype(feature.device.type)
+        feature, weight = feature.to(dtype), weight.to(dtype)  # before the weight grows fourfold
+    slots, taps = weight.shape[2], weight.transpose(1, 2).contiguous()
+    matrix = torch.cat([taps.roll(slot, 1) for slot in range(slots)]).flatten(1)
+    return functional.linear(feature.flatten(-2), matrix).unflatten(-1, (slots, -1))
+
+
+def uniform_weight(shape: tuple[int, ...], fan_in: int) -> nn.Parameter:
+    return nn.Parameter(torch.empty(shape).uniform_(-1, 1) / math.sqrt(fan_in))
+
+
+class GroupBatchNorm(nn.Module):
+    """One statistic and one affine pair a channel, shared by the slots."""
+
+    running_mean: Tensor
+    running_var: Tensor
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.ones(width))
+        self.bias = nn.Parameter(torch.zeros(width))
+        self.register_buffer("running_mean", torch.zeros(width))
+        self.register_buffer("running_var", torch.ones(width))
+
+    def forward(self, feature: Tensor) -> Tensor:
+        samples = feature.reshape(-1, feature.shape[-1])
+        learning = self.training and len(samples) > 1  # one sample has no variance
+        normalised = functional.batch_norm(
+            samples, self.running_mean, self.running_var, self.weight, self.bias, learning, eps=BATCH_NORM_EPSILON
+        )
+        return normalised.view(feature.shape)
+
+
+class GroupLayer(nn.Module):
+    """A linear map with no bias. Given an activation, a batch norm and that activation follow it."""
+
+    def __init__(self, shape: tuple[int, ...], activation: Activation | None) -> None:
+        super().__init__()
+        self.weight = uniform_weight(shape, math.prod(shape[1:]))
+        self.activation = activation
+        if activation:
+            self.norm = GroupBatchNorm(shape[0])
+
+    def finish(self, feature: Tensor) -> Tensor:
+        return self.activation(self.norm(feature)) if self.activation else feature
+
+
+class Lift(GroupLayer):
+    """From an image (batch, bands, rows, cols) to a feature. Sizes must be multiples of 4."""
+
+    def __init__(self, bands: int, width: int, slots: int) -> None:
+        super().__init__((width, bands, 4, 4), functional.silu)
+        self.slots = slots
+
+    def forward(self, image: Tensor) -> Tensor:
+        patches = image.unfold(2, 4, 4).unfold(3, 4, 4).permute(0, 2, 3, 1, 4, 5).flatten(3)
+        lifted = functional.linear(patches, rotations(self.weight, self.slots).flatten(0, 1).flatten(1))
+        return self.finish(lifted.unflatten(3, (self.slots, -1)))
+
+
+class GroupPointwise(GroupLayer):
+    """Mixes channels and slots, with weights that depend only on the offset between two slots."""
+
+    def __init__(self, width: int, out: int, slots: int, activation: Activation | None = None) -> None:
+        super().__init__((out, width, slots), activation)
+
+    def forward(self, feature: Tensor) -> Tensor:
+        if feature.shape[-2] == 1:  # the same in every slot, and so is the result
+            return self.finish(functional.linear(feature, self.weight.sum(2)))
+        return self.finish(group_pointwise(feature, self.weight))
+
+
+class GroupDepthwise(GroupLayer):
+    """Size 3 keeps the map's size. Size 2 halves it, and is equivariant on even sizes only."""
+
+    def __init__(self, width: int, size: int, activation: Activation | None = None) -> None:
+        super().__init__((width, size, size), activation)
+        self.stride, self.padding = (1, 1) if size == 3 else (2, 0)
+
+    def forward(self, feature: Tensor) -> Tensor:
+        slots = feature.shape[3]
+        kernel = rotations(self.weight, slots).flatten(0, 1)[:, None]
+        planes = functional.conv2d(as_planes(feature), kernel, None, self.stride, self.padding, groups=len(kernel))
+        return self.finish(as_feature(planes, slots))
+
+
+class GroupUpsample(GroupLayer):
+    """A 2x2 transposed convolution of stride 2 within each slot."""
+
+    def __init__(self, width: int, out: int) -> None:
+        super().__init__((out, width, 2, 2), None)
+
+    def forward(self, feature: Tensor) -> Tensor:
+        cells = torch.einsum("nyxgi,gjiab->nyaxbgj", feature, rotations(self.weight, feature.shape[3]))
+        return cells.flatten(3, 4).flatten(1, 2)

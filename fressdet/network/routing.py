@@ -1,0 +1,100 @@
+"""ReCoW, rotation-equivariant consistency weighting.
+
+Equivariant when a map's padding to whole windows is even, and no routing score is exactly zero.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from fressdet.model.architecture import COSINE_EPSILON, PROTOTYPE_GRID, SCALAR_CEILING, WINDOW, window_padding
+from fressdet.network.layers import GroupDepthwise, GroupPointwise
+
+_CELL = WINDOW // PROTOTYPE_GRID
+
+Pool = Callable[[Tensor], Tensor]  # from a window's pixels to its prototypes
+
+
+def to_windows(values: Tensor) -> Tensor:
+    """(batch, rows, cols, width) to (windows, pixels, width), padded with zeros."""
+    padding = (0, 0, *window_padding(values.shape[2]), *window_padding(values.shape[1]))
+    padded = functional.pad(values, padding) if any(padding) else values
+    split = padded.unflatten(2, (-1, WINDOW)).unflatten(1, (-1, WINDOW)).transpose(2, 3)
+    return split.reshape(-1, WINDOW * WINDOW, values.shape[3])
+
+
+def from_windows(windows: Tensor, rows: int, cols: int) -> Tensor:
+    (top, bottom), (left, right) = window_padding(rows), window_padding(cols)
+    down, across = (top + rows + bottom) // WINDOW, (left + cols + right) // WINDOW
+    split = windows.view(-1, down, across, WINDOW, WINDOW, windows.shape[2]).transpose(2, 3)
+    return split.flatten(3, 4).flatten(1, 2)[:, top : top + rows, left : left + cols]
+
+
+def cell_means(windows: Tensor) -> Tensor:
+    cells = windows.unflatten(1, (PROTOTYPE_GRID, _CELL, PROTOTYPE_GRID, _CELL))
+    return cells.mean((2, 4)).flatten(1, 2)
+
+
+def direction(vectors: Tensor) -> Tensor:
+    return functional.normalize(vectors, dim=-1, eps=COSINE_EPSILON)
+
+
+def agreement(first: Tensor, second: Tensor) -> Tensor:
+    """The cosine, mapped to [0, 1]."""
+    return (1 + (direction(first) * direction(second)).sum(-1, keepdim=True)) / 2
+
+
+def soft_routing(descriptor: Tensor, tau: Tensor, pool: Pool = cell_means) -> Tensor:
+    """Rebuild each pixel of (batch, rows, cols, width) from its window's prototypes."""
+    pixels = to_windows(descriptor)
+    prototypes = pool(pixels)
+    similarity = direction(pixels) @ direction(prototypes).mT
+    assignment = (tau * similarity).softmax(-1)
+    rebuilt = assignment @ prototypes
+    certainty = (1 + (assignment * similarity).sum(-1, keepdim=True)) / 2
+    return from_windows(rebuilt * (certainty * agreement(rebuilt, pixels)), *descriptor.shape[1:3])
+
+
+def hard_routing_weights(score: Tensor, gamma: Tensor, kappa: Tensor, pool: Pool = cell_means) -> Tensor:
+    """(windows, pixels, pixels) weights that give each pixel its cluster's mean, times its confidence."""
+    scores, real = to_windows(score), to_windows(torch.ones_like(score))
+    candidate = pool(real).mT > 0
+    # Normalising a scalar leaves its sign.
+    distance = (pool(scores).sign().mT - scores.sign()).square()
+    winner = distance.masked_fill(~candidate, torch.inf).argmin(-1, keepdim=True)
+    best = torch.exp(-gamma * distance).masked_fill(~candidate, -1).topk(2).values
+    confidence = torch.where(best[..., 1:] < 0, 1, torch.sigmoid(kappa * (best[..., :1] - best[..., 1:])))
+    members = (winner == winner.mT) * real.mT
+    return members * (confidence / members.sum(-1, keepdim=True).clamp(min=1))
+
+
+def mix_within_windows(weights: Tensor, feature: Tensor) -> Tensor:
+    return from_windows(weights @ to_windows(feature.flatten(3)), *feature.shape[1:3]).view(feature.shape)
+
+
+def learned_scalar(logarithm: Tensor) -> Tensor:
+    return logarithm.exp().clamp(max=SCALAR_CEILING)
+
+
+class ConsistencyWeighting(nn.Module):
+    def __init__(self, width: int, slots: int) -> None:
+        super().__init__()
+        self.log_tau = nn.Parameter(torch.zeros(1))
+        self.log_gamma = nn.Parameter(torch.zeros(1))
+        self.log_kappa = nn.Parameter(torch.zeros(1))
+        self.spectral = GroupPointwise(width, width, slots, functional.silu)
+        self.spatial = GroupDepthwise(width, 3, functional.silu)
+
+    def forward(self, feature: Tensor) -> Tensor:
+        tau, gamma, kappa = map(learned_scalar, (self.log_tau, self.log_gamma, self.log_kappa))
+        # The routing jumps where a score crosses zero, so it keeps full precision.
+        with torch.autocast(feature.device.type, enabled=False):
+            descriptor = feature.mean(3).to(tau.dtype)
+            rebuilt = soft_routing(descriptor, tau)
+            weights = hard_routing_weights(descriptor.detach().mean(3, keepdim=True), gamma, kappa)
+        spectral = self.spectral(rebuilt[:, :, :, None])
+        spatial = self.spatial(mix_within_windows(weights, feature))
+        consistency = agreement(spectral.to(tau.dtype), spatial.mean(3, keepdim=True).to(tau.dtype))
+        return torch.addcmul(feature, feature, consistency.to(feature.dtype) * torch.sigmoid(spectral + spatial))

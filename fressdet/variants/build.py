@@ -1,0 +1,54 @@
+"""Builds the network that an architecture names."""
+
+import torch
+from torch import nn
+
+from fressdet.errors import ModelError
+from fressdet.model import architecture as sizes
+from fressdet.model.architecture import Architecture
+from fressdet.model.checkpoint import Weights
+from fressdet.model.parameters import Shapes
+from fressdet.model.spec import Band, ModelSpec
+from fressdet.network.fressdet import FUSION_WIDTHS, FressDet
+from fressdet.variants.heads import PlainHead, SideReadout
+from fressdet.variants.recow import VariantWeighting
+from fressdet.variants.reresnet import ReResNet50
+from fressdet.variants.spectral import Nothing, SpectralDeformable
+
+_RECOW_KEYS = {"grid", "spectral_routing", "spatial_routing", "branches", "fusion"}
+
+
+def build_network(spec: ModelSpec, weights: Weights | None = None, name: str = "the checkpoint") -> FressDet:
+    network, choice = FressDet(spec), spec.architecture
+    if choice.backbone == "reresnet50":
+        network.backbone = ReResNet50(len(spec.bands), choice.group)
+    elif choice.spectral != "warp":
+        for index, width in enumerate(sizes.STAGE_WIDTHS):
+            stage = network.get_submodule(f"backbone.stages.{index}")
+            if choice.spectral == "none":
+                stage.warp_norm, stage.warp = nn.Identity(), Nothing()
+            else:
+                stage.warp = SpectralDeformable(width, choice.group, choice.spectral)
+    for index, width in enumerate(FUSION_WIDTHS):
+        if choice.recow == "off":
+            network.recows[index] = nn.Identity()
+        elif _RECOW_KEYS & choice.variations.keys():
+            network.recows[index] = VariantWeighting(width, choice)
+    for level, width in enumerate(sizes.LEVEL_WIDTHS):
+        if choice.head == "plain":
+            network.heads[level] = PlainHead(level, width, len(spec.classes), choice.group)
+        elif choice.group != sizes.SLOTS:
+            network.heads[level].box_readout = SideReadout(sizes.BOX_WIDTHS[level], choice.group)
+    if weights is not None:
+        try:
+            network.load_state_dict({key: torch.tensor(value) for key, value in weights.items()})
+        except RuntimeError as error:
+            raise ModelError(
+                f"{name}: its weights do not fit the architecture that it names; copy the file again"
+            ) from error
+    return network
+
+
+def variant_shapes(architecture: Architecture, bands: int, classes: int) -> Shapes:
+    spec = ModelSpec(architecture, (Band("", 0, 1, 0, 1, 0),) * bands, ("",) * classes)
+    return {name: tuple(value.shape) for name, value in build_network(spec).state_dict().items()}

@@ -1,0 +1,35 @@
+"""Heads for other numbers of slots, and the ordinary head that the oriented one is compared with."""
+
+from torch import Tensor, nn
+
+from fressdet.model import architecture as sizes
+from fressdet.network.head import CyclicReadout, Logits, OrientedHead
+
+_SIDES = 4
+
+
+class SideReadout(CyclicReadout):
+    """Four sides from any number of slots, in the order left, bottom, right, top.
+
+    Of eight slots, the even ones are the sides. Two slots give left and right by one set of
+    weights and bottom and top by another, since a half turn swaps only opposite sides.
+    """
+
+    def __init__(self, width: int, slots: int) -> None:
+        super().__init__(width, slots, sizes.SIDE_BINS * max(_SIDES // slots, 1))
+
+    def forward(self, feature: Tensor) -> Tensor:
+        bins = super().forward(feature).flatten(3).unflatten(3, (-1, sizes.SIDE_BINS))
+        return bins[:, :, :, :: bins.shape[3] // _SIDES]
+
+
+class PlainHead(OrientedHead):
+    """Takes the slots as so many more channels, and so is not equivariant."""
+
+    def __init__(self, level: int, width: int, classes: int, slots: int) -> None:
+        super().__init__(level, slots * width, classes, 1)
+        self.box_readout = SideReadout(sizes.BOX_WIDTHS[level], 1)
+        self.angle_readout = nn.Linear(sizes.ANGLE_WIDTHS[level], slots)
+
+    def forward(self, feature: Tensor) -> Logits:
+        return super().forward(feature.flatten(3)[:, :, :, None])

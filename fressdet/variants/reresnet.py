@@ -1,0 +1,70 @@
+"""A ResNet-50 of group layers, with about as many parameters as the ordinary one."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from fressdet.model.architecture import STAGE_WIDTHS
+from fressdet.network.backbone import PyramidPool, halve
+from fressdet.network.layers import GroupLayer, GroupPointwise, Lift, as_feature, as_planes
+from fressdet.network.rotation import rotations
+
+_DEPTHS = (3, 4, 6, 3)
+_WIDTHS = (32, 64, 128, 256)
+_EXPANSION = 4
+
+
+def _linear(values: Tensor) -> Tensor:
+    return values
+
+
+class GroupConvolution(GroupLayer):
+    """The full 3x3 group convolution, which the default network splits into depthwise and pointwise."""
+
+    def __init__(self, width: int, slots: int) -> None:
+        super().__init__((width, slots, width, 3, 3), functional.relu)
+
+    def forward(self, feature: Tensor) -> Tensor:
+        slots = feature.shape[3]
+        kernel = torch.cat([turned.roll(slot, 1) for slot, turned in enumerate(rotations(self.weight, slots))])
+        return self.finish(as_feature(functional.conv2d(as_planes(feature), kernel.flatten(1, 2), padding=1), slots))
+
+
+class Bottleneck(nn.Module):
+    def __init__(self, width: int, hidden: int, slots: int) -> None:
+        super().__init__()
+        out = _EXPANSION * hidden
+        self.reduce = GroupPointwise(width, hidden, slots, functional.relu)
+        self.filter = GroupConvolution(hidden, slots)
+        self.expand = GroupPointwise(hidden, out, slots, _linear)
+        self.shortcut = nn.Identity() if width == out else GroupPointwise(width, out, slots, _linear)
+        nn.init.constant_(self.expand.norm.weight, 0.1)  # a deep stack starts near the identity
+
+    def forward(self, feature: Tensor) -> Tensor:
+        return functional.relu(self.shortcut(feature) + self.expand(self.filter(self.reduce(feature))))
+
+
+class ReResNet50(nn.Module):
+    """Halves by average pooling, since a strided 3x3 on an even map is not equivariant."""
+
+    def __init__(self, bands: int, slots: int) -> None:
+        super().__init__()
+        self.lift = Lift(bands, _WIDTHS[0], slots)
+        outs = [_EXPANSION * hidden for hidden in _WIDTHS]
+        self.stages = nn.ModuleList(
+            nn.Sequential(*(Bottleneck(out if block else width, hidden, slots) for block in range(depth)))
+            for width, hidden, out, depth in zip([_WIDTHS[0], *outs], _WIDTHS, outs, _DEPTHS, strict=False)
+        )
+        self.laterals = nn.ModuleList(
+            GroupPointwise(out, width, slots, functional.silu)
+            for out, width in zip(outs[1:], STAGE_WIDTHS[1:], strict=True)
+        )
+        self.pyramid = PyramidPool(STAGE_WIDTHS[-1], slots)
+
+    def forward(self, image: Tensor) -> list[Tensor]:
+        """Features at strides 8, 16 and 32, in the widths that the neck takes."""
+        feature, levels = self.stages[0](self.lift(image)), []
+        for stage, lateral in zip(list(self.stages)[1:], self.laterals, strict=True):
+            feature = stage(halve(feature))
+            levels.append(lateral(feature))
+        return [*levels[:-1], self.pyramid(levels[-1])]

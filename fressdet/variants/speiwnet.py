@@ -1,0 +1,43 @@
+"""The backbone by itself, for other detectors."""
+
+from torch import Tensor, nn
+
+from fressdet.errors import ModelError, UsageError
+from fressdet.model.architecture import SLOTS, STAGE_WIDTHS, Architecture
+from fressdet.model.locate import Model, open_checkpoint
+from fressdet.network.backbone import Backbone
+from fressdet.network.layers import as_planes
+from fressdet.variants.build import build_network
+
+
+class SpeIWNet(nn.Module):
+    """From standardised images (batch, bands, rows, cols) to four plain maps (batch, width, rows, cols).
+
+    Sizes must be multiples of 32. `strides` and `widths` describe the maps. With `invariant`, the
+    slots are averaged: a quarter turn of the input then turns each map and changes nothing else.
+    """
+
+    strides = (4, 8, 16, 32)
+
+    def __init__(self, bands: int, *, invariant: bool = False) -> None:
+        super().__init__()
+        self.invariant = invariant
+        self.widths = tuple(width * (1 if invariant else SLOTS) for width in STAGE_WIDTHS)
+        self.backbone: nn.Module = Backbone(bands, SLOTS, Architecture.frequencies)
+
+    @classmethod
+    def pretrained(cls, model: Model, *, invariant: bool = False) -> "SpeIWNet":
+        """With a checkpoint's weights. Standardise by the band statistics that `fressdet info` shows."""
+        checkpoint = open_checkpoint(model)
+        if {"group", "backbone"} & checkpoint.spec.architecture.variations.keys():
+            raise ModelError(f"{model}: has another backbone or group; use a checkpoint with SpeIWNet and four slots")
+        network = cls(len(checkpoint.spec.bands), invariant=invariant)
+        network.backbone = build_network(checkpoint.spec, checkpoint.weights, str(model)).backbone
+        return network
+
+    def forward(self, images: Tensor) -> list[Tensor]:
+        if any(size % self.strides[-1] for size in images.shape[2:]):
+            raise UsageError(f"image sizes must be multiples of {self.strides[-1]}, not {tuple(images.shape[2:])}")
+        return [
+            as_planes(feature.mean(3, keepdim=True) if self.invariant else feature) for feature in self.backbone(images)
+        ]
