@@ -1,0 +1,102 @@
+// What a kernel sees of ONNX Runtime: checked tensors, outputs, and the session's threads.
+// Every op is defined by its function body in the exported file. A kernel computes the same, faster.
+#pragma once
+
+#include <algorithm>
+#include <functional>
+#include <vector>
+
+#include "ort_api.h"
+#include "simd.h"
+
+namespace fressdet {
+
+constexpr int kSlots = 4;
+constexpr int64_t kAny = -1;
+
+using Shape = std::vector<int64_t>;
+
+// Throws unless `condition` holds. A model file is input like any other, so no shape is taken on trust.
+void require(bool condition, const char* expectation);
+
+struct Tensor {
+  float* data;
+  Shape shape;
+  int size(int axis) const { return int(shape[axis]); }
+};
+
+// (batch, rows, cols, slot, channel), with a whole number of vectors in a slot.
+struct Feature {
+  float* data;
+  int batch, rows, cols, width;
+
+  int64_t pixels() const { return int64_t(batch) * rows * cols; }
+  int64_t index(int image, int y, int x) const { return (int64_t(image) * rows + y) * cols + x; }
+  float* pixel(int64_t index) const { return data + index * kSlots * width; }
+  ALWAYS_INLINE Vec get(int64_t index, int slot, int v) const { return load(pixel(index) + slot * width + v * kLanes); }
+  ALWAYS_INLINE void set(int64_t index, int slot, int v, Vec value) const {
+    store(pixel(index) + slot * width + v * kLanes, value);
+  }
+};
+
+// The index of the first of the 2x2 pixels that lie under a pixel of a map half their size.
+inline int64_t top_left_of(int64_t small_index, int small_cols) {
+  return 4 * small_index - 2 * (small_index % small_cols);
+}
+
+// A node's constant inputs, while its kernel is being built.
+class Constants {
+ public:
+  explicit Constants(const ort::KernelInfo* info) : info_(info) {}
+  Tensor operator()(int input, const Shape& expected) const;
+
+ private:
+  const ort::KernelInfo* info_;
+};
+
+// One run of a node.
+class Call {
+ public:
+  Call(ort::KernelContext* context, int threads) : context_(context), threads_(threads) {}
+
+  Tensor input(int index, const Shape& expected) const;
+  Feature feature(int index, int64_t width) const;
+  Feature feature(int index, const Feature& same_size, int64_t width) const;
+  float* output(int index, const Shape& shape) const;
+  Feature output_feature(int index, int batch, int rows, int cols, int width) const;
+  Feature output_like(int index, const Feature& like) const {
+    return output_feature(index, like.batch, like.rows, like.cols, like.width);
+  }
+
+  int threads() const { return threads_; }
+  void for_each_task(int count, const std::function<void(int)>& task) const;
+  // Splits [0, count) among the threads, at multiples of `unit`.
+  void for_each_range(int64_t count, int unit, const std::function<void(int64_t, int64_t)>& task) const;
+
+ private:
+  ort::KernelContext* context_;
+  int threads_;
+};
+
+// Holds only constants, so that several runs may share it.
+class Kernel {
+ public:
+  virtual ~Kernel() = default;
+  virtual void run(const Call& call) const = 0;
+};
+
+struct OpType {
+  const char* name;
+  size_t inputs, outputs;
+  Kernel* (*create)(const Constants&);
+};
+
+std::vector<OpType>& op_types();
+
+template <class K>
+bool define_op(const char* name, size_t inputs, size_t outputs) {
+  op_types().push_back({name, inputs, outputs, [](const Constants& constants) -> Kernel* { return new K(constants); }});
+  return true;
+}
+
+}  // namespace fressdet

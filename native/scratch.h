@@ -1,0 +1,32 @@
+// Working memory that each thread keeps, so that no task pays for fresh pages.
+#pragma once
+
+#include <vector>
+
+#include "simd.h"
+
+namespace fressdet {
+
+// Lives for one task. What it hands out is aligned, and holds whatever the last task left.
+class Scratch {
+ public:
+  template <class T = Vec>
+  T* take(size_t count) {
+    if (used_ == pieces_.size()) pieces_.emplace_back();
+    std::vector<Vec>& piece = pieces_[used_++];
+    const size_t vectors = (count * sizeof(T) + sizeof(Vec) - 1) / sizeof(Vec);
+    if (piece.size() < vectors) piece = std::vector<Vec>(vectors);
+    return reinterpret_cast<T*>(piece.data());
+  }
+
+ private:
+  static std::vector<std::vector<Vec>>& own_pieces() {
+    thread_local std::vector<std::vector<Vec>> pieces;
+    return pieces;
+  }
+
+  std::vector<std::vector<Vec>>& pieces_ = own_pieces();
+  size_t used_ = 0;
+};
+
+}  // namespace fressdet
