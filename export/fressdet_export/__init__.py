@@ -1,0 +1,1 @@
+"""Folds a checkpoint into ONNX, checks the result against it, and builds TensorRT engines. Needs no PyTorch."""

@@ -1,0 +1,72 @@
+"""Builds a TensorRT engine, for TensorRT 10 and 11. The full build has never run on a GPU."""
+
+from contextlib import suppress
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from fressdet.errors import FressDetError, ModelError, first_line
+from fressdet.files import write_atomically
+from fressdet.model.architecture import STAGE_WIDTHS
+from fressdet.runtime.engine_file import Profile
+from fressdet.runtime.exported import IMAGE_INPUT
+
+PLUGIN_LAYERS = 2 * len(STAGE_WIDTHS)  # a warp in each stage, and as many ReCoW blocks
+
+
+def parse_network(
+    trt: ModuleType, builder: Any, logger: Any, model: bytes, name: str, plugins: bool
+) -> tuple[Any, Any]:
+    """The network, and its parser, which owns the weights and must outlive the build."""
+    # Version 10 must be asked for a strongly typed network. Later ones know no other kind.
+    flags = (
+        getattr(trt.NetworkDefinitionCreationFlag, flag, None)
+        for flag in ("STRONGLY_TYPED", "PREFER_AOT_PYTHON_PLUGINS")
+    )
+    network = builder.create_network(sum(1 << int(flag) for flag in flags if flag is not None))
+    parser = trt.OnnxParser(network, logger)
+    if not parser.parse(model):
+        cause = parser.get_error(0).desc() if parser.num_errors else "no cause given"
+        remedy = "try --no-plugins" if plugins else "use TensorRT 10.8 or later"
+        raise ModelError(f"{name}: TensorRT cannot parse its graph ({first_line(cause)}); {remedy}")
+    found = sum("PLUGIN" in network.get_layer(index).type.name for index in range(network.num_layers))
+    if found != plugins * PLUGIN_LAYERS:  # the parser takes the function body in silence when it finds no plugin
+        raise ModelError(
+            f"{name}: TensorRT's network has {found} plugin layers, not {plugins * PLUGIN_LAYERS}; "
+            "upgrade TensorRT, or use --no-plugins"
+        )
+    return network, parser
+
+
+def configure(trt: ModuleType, builder: Any, bands: int, profile: Profile) -> Any:
+    config = builder.create_builder_config()
+    if hasattr(trt.BuilderFlag, "TF32"):  # its 10-bit products would reach raw pixels and routing scores
+        config.clear_flag(trt.BuilderFlag.TF32)
+    shapes = builder.create_optimization_profile()
+    smallest, largest = (
+        (1, bands, Profile.SMALLEST, Profile.SMALLEST),
+        (profile.batch, bands, profile.size, profile.size),
+    )
+    shapes.set_shape(IMAGE_INPUT, smallest, (1, *largest[1:]), largest)
+    config.add_optimization_profile(shapes)
+    return config
+
+
+def build_plan(
+    trt: ModuleType, model: bytes, name: str, bands: int, profile: Profile, plugins: bool, timing_cache: Path
+) -> bytes:
+    logger = trt.Logger(trt.Logger.WARNING)
+    builder = trt.Builder(logger)
+    network, _parser = parse_network(trt, builder, logger, model, name, plugins)
+    config = configure(trt, builder, bands, profile)
+    timings = config.create_timing_cache(timing_cache.read_bytes() if timing_cache.is_file() else b"")
+    if timings is None or not config.set_timing_cache(timings, False):  # damaged, or from another GPU
+        timings = config.create_timing_cache(b"")
+        config.set_timing_cache(timings, False)
+    plan = builder.build_serialized_network(network, config)
+    if plan is None:
+        remedy = "lower --max-batch or --max-size" + (", or try --no-plugins" if plugins else "")
+        raise ModelError(f"{name}: TensorRT could not build the engine (its log is above); {remedy}")
+    with suppress(FressDetError):  # the cache only saves time
+        write_atomically(timing_cache, bytes(config.get_timing_cache().serialize()))
+    return bytes(plan)

@@ -1,0 +1,160 @@
+"""Assembles the ONNX model."""
+
+from collections.abc import Callable
+from enum import Enum
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import TensorProto, helper, numpy_helper
+
+from fressdet import __version__
+from fressdet.model import architecture as sizes
+from fressdet.model.checkpoint import Checkpoint
+from fressdet.model.decode import Prediction
+from fressdet.model.spec import METADATA_KEY, write_header
+from fressdet.runtime.exported import FORMAT_VERSION, IMAGE_INPUT, THRESHOLD_INPUT
+from fressdet_export.builder import DOMAIN, DOMAIN_VERSION, OPSET, Builder, FromCaller, Value
+from fressdet_export.fold import Folded
+from fressdet_export.ops import backbone, head, routing
+from fressdet_trt.kernels import NODE_ATTRIBUTES, PLUGIN_OPS
+
+_IR_VERSION = 9
+
+
+class Form(Enum):
+    """Which ops stay custom nodes. The others are written out, with their constants folded."""
+
+    FUSED = "fused"  # all, for the native kernels
+    PLUGINS = "plugins"  # those with a TensorRT plugin
+    BODIES = "bodies"  # the same, but with nothing on the nodes that would call a plugin
+
+
+class _Network:
+    def __init__(self, checkpoint: Checkpoint, form: Form, half: bool) -> None:
+        self.g, self.functions = Builder(half), dict[str, onnx.FunctionProto]()
+        self._folded, self._form = Folded(checkpoint), form
+
+    def call(self, layer: str, body: Callable[..., Any], *inputs: Any, **attributes: int) -> Any:
+        """The op is named after its body: `spectral_warp` gives `SpectralWarp`."""
+        op_type = body.__name__.title().replace("_", "")
+        self.g.scope = layer
+        if self._form is not Form.FUSED and op_type not in PLUGIN_OPS:
+            constants = [value if isinstance(value, str) else np.asarray(value, np.float32) for value in inputs]
+            return body(self.g, *constants, **attributes)
+        extra = NODE_ATTRIBUTES if op_type in PLUGIN_OPS and self._form is not Form.BODIES else {}
+        if op_type not in self.functions:
+            self.functions[op_type] = _function(op_type, body, len(inputs), list(attributes), list(extra), self.g.half)
+        outputs = self.g.node(op_type, inputs, len(self.functions[op_type].output), DOMAIN, **attributes, **extra)
+        return outputs if len(outputs) > 1 else outputs[0]
+
+    def stage(self, index: int, feature: Value) -> Any:
+        name, folded = f"backbone.stages.{index}", self._folded
+        warp = f"{name}.warp"
+        normed, code = self.call(
+            name, backbone.warp_code, feature, *folded.affine(f"{name}.warp_norm"), *folded.latent(warp)
+        )
+        warped = self.call(name, backbone.spectral_warp, normed, code, folded.basis(warp))
+        kernel, bias = folded.depthwise(f"{name}.filter")
+        weights = [*folded.pointwise(f"{warp}.project"), *folded.affine(f"{name}.mlp_norm")]
+        weights += [*folded.pointwise(f"{name}.expand"), kernel, bias, *folded.pointwise(f"{name}.reduce")]
+        return self.call(name, backbone.stage_mlp, feature, warped, *weights, groups=len(kernel))
+
+    def merge(self, index: int, feature: Value) -> Any:
+        name, pointwise = f"backbone.merges.{index}", self._folded.pointwise
+        return self.call(
+            name, backbone.patch_merge, feature, *pointwise(f"{name}.pool_first"), *pointwise(f"{name}.pool_last")
+        )
+
+    def up(self, index: int, feature: Value, skip: Value) -> Any:
+        return self.call(f"ups.{index}", backbone.up_concat, feature, skip, self._folded.up(f"ups.{index}"))
+
+    def down(self, index: int, feature: Value, skip: Value) -> Any:
+        name = f"downs.{index}"
+        (kernel,), project = self._folded.depthwise(f"{name}.shrink"), self._folded.pointwise(f"{name}.project")
+        return self.call(name, backbone.down_concat, feature, skip, kernel, *project, groups=len(kernel))
+
+    def recow(self, index: int, feature: Value) -> Any:
+        name, folded = f"recows.{index}", self._folded
+        spectral, score = self.call(
+            name, routing.soft_routing, feature, folded.scalars(name, "tau"), *folded.spectral_projection(name)
+        )
+        clustered = self.call(name, routing.hard_routing, feature, score, folded.scalars(name, "gamma", "kappa"))
+        kernel, bias = folded.depthwise(f"{name}.spatial")
+        return self.call(name, routing.consistency_gate, feature, spectral, clustered, kernel, bias, groups=len(kernel))
+
+    def head(self, level: int, feature: Value) -> list[Value]:
+        def branch(kind: str, body: Callable[..., Value], *inputs: Any) -> Any:
+            weights = self._folded.branch(f"heads.{level}", kind)
+            return self.call(f"heads.{level}", body, feature, *inputs, *weights, groups=len(weights[1]))
+
+        scores = branch("class", head.class_branch)
+        threshold = THRESHOLD_INPUT if self._form is Form.FUSED else 0.0
+        return [
+            scores,
+            branch("box", head.box_branch, scores, threshold),
+            branch("angle", head.angle_branch, scores, threshold),
+        ]
+
+    def build(self) -> None:
+        c2 = self.stage(0, self.call("backbone.lift", backbone.lift, IMAGE_INPUT, *self._folded.lift()))
+        c3 = self.stage(1, self.merge(0, c2))
+        c4 = self.stage(2, self.merge(1, c3))
+        c5 = self.stage(3, self.merge(2, c4))
+        c5 = self.call(
+            "backbone.pyramid", backbone.pyramid_pool, c5, *self._folded.pointwise("backbone.pyramid.project")
+        )
+
+        middle = self.recow(0, self.up(0, c5, c4))
+        p3 = self.recow(1, self.up(1, middle, c3))
+        levels = [self.head(0, p3)]
+        p4 = self.recow(2, self.down(0, p3, middle))
+        levels.append(self.head(1, p4))
+        levels.append(self.head(2, self.recow(3, self.down(1, p4, c5))))
+        for name, parts in zip(Prediction._fields, zip(*levels, strict=True), strict=True):
+            self.g.rename(self.g("Concat", *parts, axis=1), name)
+
+
+def _function(
+    op_type: str, body: Callable[..., Any], inputs: int, attributes: list[str], unused: list[str], half: bool
+) -> onnx.FunctionProto:
+    g = Builder(half)
+    names = [f"input{index}" for index in range(inputs)]
+    outputs = body(g, *names, **{name: FromCaller(name) for name in attributes})
+    constants = [helper.make_node("Constant", [], [tensor.name], value=tensor) for tensor in g.constants]
+    return helper.make_function(
+        DOMAIN,
+        op_type,
+        names,
+        outputs if isinstance(outputs, tuple) else [outputs],
+        constants + g.nodes,
+        [helper.make_opsetid("", OPSET)],
+        attributes + unused,
+        doc_string=body.__doc__,
+    )
+
+
+def build_model(checkpoint: Checkpoint, form: Form = Form.FUSED, half: bool = False) -> onnx.ModelProto:
+    spec, network = checkpoint.spec, _Network(checkpoint, form, half)
+    network.build()
+
+    def tensor(name: str, *shape: int | str) -> onnx.ValueInfoProto:
+        return helper.make_tensor_value_info(name, TensorProto.FLOAT, shape)
+
+    inputs, constants = [tensor(IMAGE_INPUT, "batch", len(spec.bands), "rows", "cols")], network.g.constants
+    if form is Form.FUSED:  # an input with an initialiser is optional, and this default keeps every anchor
+        inputs.append(tensor(THRESHOLD_INPUT))
+        constants.append(numpy_helper.from_array(np.zeros((), np.float32), THRESHOLD_INPUT))
+    widths = (len(spec.classes), sizes.SLOTS, sizes.SLOTS)
+    outputs = [tensor(name, "batch", "anchors", width) for name, width in zip(Prediction._fields, widths, strict=True)]
+    model = helper.make_model(
+        helper.make_graph(network.g.nodes, "FressDet", inputs, outputs, constants),
+        functions=list(network.functions.values()),
+        opset_imports=[helper.make_opsetid("", OPSET), helper.make_opsetid(DOMAIN, DOMAIN_VERSION)],
+        ir_version=_IR_VERSION,
+        producer_name="fressdet",
+        producer_version=__version__,
+    )
+    header = write_header(spec, FORMAT_VERSION, precision="float16" if half else "float32", form=form.value)
+    helper.set_model_props(model, {METADATA_KEY: header})
+    return model

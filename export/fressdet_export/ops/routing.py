@@ -1,0 +1,118 @@
+"""ReCoW. Scores, cosines and cluster weights are float32 in every precision."""
+
+import numpy as np
+from onnx import TensorProto
+
+from fressdet.model.architecture import PROTOTYPE_GRID, WINDOW
+from fressdet_export.builder import Builder, Value
+from fressdet_export.ops.common import (
+    Groups,
+    depthwise,
+    direction,
+    flat,
+    from_planes,
+    silu,
+    slot_mean,
+    slotted,
+    to_planes,
+    unit_interval,
+)
+
+_CELL = WINDOW // PROTOTYPE_GRID
+_NO_CENTRE = 9.0  # further than any two signs lie apart
+
+
+class _Windows:
+    """Cuts maps of one size, shaped (batch, rows, cols, width), into (windows, pixels, width)."""
+
+    def __init__(self, g: Builder, like: Value) -> None:
+        self._g = g
+        size = g("Shape", like, start=1, end=3)
+        self._counts = g("Div", g("Add", size, [WINDOW - 1]), [WINDOW])
+        self._padded = g("Mul", self._counts, [WINDOW])
+        missing = g("Sub", self._padded, size)
+        self._start = g("Div", missing, [2])
+        self._stop = g("Add", self._start, size)
+        self._pads = g("Concat", [0], self._start, [0, 0], g("Sub", missing, self._start), [0], axis=0)
+        self._across = g("Slice", self._counts, [1], [2])
+
+    def split(self, values: Value) -> Value:
+        g = self._g
+        width = g("Shape", values, start=3)
+        rows = g(
+            "Reshape", g("Pad", values, self._pads), g("Concat", [-1, WINDOW], self._across, [WINDOW], width, axis=0)
+        )
+        return g("Reshape", g("Transpose", rows, perm=[0, 2, 1, 3, 4]), g("Concat", [-1, WINDOW**2], width, axis=0))
+
+    def join(self, windows: Value) -> Value:
+        g = self._g
+        width = g("Shape", windows, start=2)
+        rows = g("Reshape", windows, g("Concat", [-1], self._across, [WINDOW, WINDOW], width, axis=0))
+        whole = g("Reshape", g("Transpose", rows, perm=[0, 2, 1, 3, 4]), g("Concat", [-1], self._padded, width, axis=0))
+        return g("Slice", whole, self._start, self._stop, [1, 2])
+
+
+def _cell_means(g: Builder, windows: Value) -> Value:
+    cells = g("Reshape", windows, [0, PROTOTYPE_GRID, _CELL, PROTOTYPE_GRID, _CELL, -1])
+    return g("Reshape", g("ReduceMean", cells, [2, 4], keepdims=0), [0, PROTOTYPE_GRID**2, -1])
+
+
+def _swapped(g: Builder, values: Value) -> Value:
+    return g("Transpose", values, perm=[0, 2, 1])
+
+
+def _as_float(g: Builder, values: Value) -> Value:
+    return g("Cast", values, to=TensorProto.FLOAT)
+
+
+def _sign(g: Builder, values: Value) -> Value:
+    """Zero for NaN, where runtimes differ on `Sign`."""
+    return g("Sub", _as_float(g, g("Greater", values, 0.0)), _as_float(g, g("Less", values, 0.0)))
+
+
+def soft_routing(g: Builder, feature: Value, tau: Value, matrix: Value, bias: Value) -> tuple[Value, Value]:
+    """The spectral branch, which is the same in every slot, and the score that hard routing follows."""
+    descriptor = slot_mean(g, feature)
+    windows = _Windows(g, descriptor)
+    pixels = windows.split(descriptor)
+    prototypes, directions = _cell_means(g, pixels), direction(g, pixels)
+    similarity = g("MatMul", directions, _swapped(g, direction(g, prototypes)))
+    assignment = g("Softmax", g("Mul", similarity, tau), axis=-1)
+    rebuilt = g("MatMul", assignment, prototypes)
+    confidence = g("Mul", unit_interval(g, assignment, similarity), unit_interval(g, direction(g, rebuilt), directions))
+    routed = g.narrow(windows.join(g("Mul", rebuilt, confidence)))
+    spectral = silu(g, g("Add", g("MatMul", routed, g.narrow(matrix)), g.narrow(bias)))
+    return spectral, g("ReduceMean", descriptor, [3], keepdims=0)
+
+
+def hard_routing(g: Builder, feature: Value, score: Value, scalars: Value) -> Value:
+    """Each pixel's cluster mean, times its confidence. `scalars` holds gamma and kappa."""
+    gamma, kappa = (g("Slice", scalars, [index], [index + 1]) for index in range(2))
+    column = g("Unsqueeze", score, [3])
+    windows = _Windows(g, column)
+    scores, real = windows.split(column), windows.split(g("Expand", np.ones(1, np.float32), g("Shape", column)))
+    candidate = g("Greater", _swapped(g, _cell_means(g, real)), 0.0)
+    apart = g("Sub", _sign(g, _swapped(g, _cell_means(g, scores))), _sign(g, scores))
+    distance = g("Where", candidate, g("Mul", apart, apart), _NO_CENTRE)
+
+    # The cell's number breaks ties toward the first, whatever a runtime's ArgMin would do.
+    ranked = g("Add", distance, np.arange(PROTOTYPE_GRID**2) / 8)
+    winner = g("ReduceMin", ranked, [-1])
+    runner_up = g("Floor", g("ReduceMin", g("Where", g("Equal", ranked, winner), _NO_CENTRE, ranked), [-1]))
+    best = g("Floor", winner)
+    margin = g("Sub", *(g("Exp", g("Mul", nearness, g("Neg", gamma))) for nearness in (best, runner_up)))
+    confidence = g("Where", g("Less", runner_up, _NO_CENTRE), g("Sigmoid", g("Mul", margin, kappa)), 1.0)
+
+    cell = g("Sub", winner, best)
+    members = g("Mul", _as_float(g, g("Equal", cell, _swapped(g, cell))), _swapped(g, real))
+    weights = g("Mul", members, g("Div", confidence, g("Max", g("ReduceSum", members, [-1]), 1.0)))
+    return slotted(g, windows.join(g.narrow(g("MatMul", weights, g.wide(windows.split(flat(g, feature)))))))
+
+
+def consistency_gate(
+    g: Builder, feature: Value, spectral: Value, clustered: Value, kernel: Value, bias: Value, *, groups: Groups
+) -> Value:
+    spatial = from_planes(g, silu(g, depthwise(g, to_planes(g, clustered), kernel, bias, groups)))
+    agreement = unit_interval(g, direction(g, g.wide(spectral)), direction(g, slot_mean(g, spatial)))
+    gate = g("Sigmoid", g("Add", g("Unsqueeze", spectral, [3]), spatial))
+    return g("Add", feature, g("Mul", feature, g("Mul", gate, g.narrow(g("Unsqueeze", agreement, [3])))))

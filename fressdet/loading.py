@@ -1,0 +1,129 @@
+"""From a name or a file to a running backend. A checkpoint is exported on first use, and cached."""
+
+import hashlib
+import logging
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+
+from fressdet import __version__, native
+from fressdet.errors import FressDetError, ModelError, UsageError, first_line
+from fressdet.extras import require
+from fressdet.files import cache_folder, write_atomically
+from fressdet.model.checkpoint import Checkpoint
+from fressdet.model.locate import Model, is_engine, is_exported, locate, open_checkpoint, read_model_file
+from fressdet.model.spec import METADATA_KEY, ModelSpec, read_header
+from fressdet.pipeline.runner import Backend
+from fressdet.runtime.devices import parse_device
+from fressdet.runtime.engine_file import read_engine
+from fressdet.runtime.exported import FORMAT_VERSION
+from fressdet.runtime.gpu import Gpu
+from fressdet.runtime.onnx_runner import OnnxRunner
+from fressdet.runtime.tensorrt_runner import TensorRtRunner
+
+
+@dataclass(frozen=True)
+class Hardware:
+    device: str | None = None
+    precision: str | None = None
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.precision not in (None, "float32", "bfloat16"):
+            raise UsageError(f"precision must be float32 or bfloat16, not {self.precision!r}")
+        if self.threads is not None and self.threads < 1:
+            raise UsageError(f"threads must be at least 1, not {self.threads}")
+
+
+def load_backend(model: Model, hardware: Hardware, profile: Path | None = None) -> Backend:
+    path = locate(model)
+    gpu = parse_device(hardware.device or ("cuda" if is_engine(path) else "cpu"))
+    if gpu is not None and hardware.precision == "bfloat16":
+        raise UsageError("bfloat16 is for the CPU; on a GPU, build an engine with fressdet-export --engine fp16")
+    if is_engine(path):
+        if gpu is None:
+            raise UsageError(f"{path}: an engine runs only on a GPU; use --device cuda, or give its checkpoint")
+        return TensorRtRunner(*read_engine(path), str(path), Gpu(gpu, str(path)))
+
+    def runner(onnx: Path | bytes, build: str) -> OnnxRunner:
+        return OnnxRunner(onnx, str(model), build, hardware.threads, gpu, profile)
+
+    build = _cpu_build(hardware) if gpu is None else native.STOCK
+    if is_exported(path):
+        if _onnx_header(path)[1] == "fused":
+            return runner(path, build)
+        if build == native.BFLOAT16:
+            raise UsageError(f"{path}: is a graph for TensorRT, which has no bfloat16 form; give its checkpoint")
+        return runner(path, native.STOCK)  # the native ops are float32 only, and would refuse a float16 graph
+    cached = _cache_path(path)
+    if cached.is_file():
+        with suppress(ModelError):  # a damaged copy is made again
+            return runner(cached, build)
+    checkpoint = open_checkpoint(model)
+    if checkpoint.spec.architecture.variations:
+        require("torch", "train")
+        from fressdet.variants.torch_backend import TorchBackend
+
+        return TorchBackend(checkpoint, str(model), gpu, hardware.threads, hardware.precision)
+    return runner(_export(checkpoint, str(model), cached), build)
+
+
+def read_spec(model: Model) -> ModelSpec:
+    """Without starting any backend."""
+    path = locate(model)
+    if is_engine(path):
+        return read_engine(path)[1].spec
+    return _onnx_header(path)[0] if is_exported(path) else open_checkpoint(path).spec
+
+
+def model_digest(model: Model) -> str:
+    return hashlib.sha256(read_model_file(locate(model))).hexdigest()
+
+
+def _cpu_build(hardware: Hardware) -> str:
+    if hardware.precision == "bfloat16":
+        if native.BFLOAT16 not in native.available():
+            raise UsageError("bfloat16 needs the native ops on a CPU with AVX-512 BF16; use float32 on this machine")
+        return native.BFLOAT16
+    if not native.available():
+        logging.getLogger("fressdet").warning("running on %s", native.describe(native.STOCK))
+    return native.default_build()
+
+
+def _onnx_header(path: Path) -> tuple[ModelSpec, str]:
+    """The spec, and the form of the graph."""
+    import onnx
+    from google.protobuf.message import DecodeError
+
+    try:
+        properties = onnx.load_from_string(read_model_file(path)).metadata_props
+    except DecodeError as error:
+        raise ModelError(
+            f"{path}: not a whole ONNX file ({first_line(error)}); export it again with fressdet-export"
+        ) from error
+    text = next((entry.value for entry in properties if entry.key == METADATA_KEY), None)
+    spec, header = read_header(text, FORMAT_VERSION, str(path))
+    return spec, header.get("form", "")
+
+
+def _cache_path(checkpoint: Path) -> Path:
+    """Named for the checkpoint and the exporter, whose code can change under one version in a git install."""
+    digest = hashlib.sha256(f"{__version__} {model_digest(checkpoint)}".encode())
+    for source in sorted(Path(str(files("fressdet_export"))).rglob("*.py")):
+        digest.update(source.read_bytes())
+    return cache_folder() / f"{digest.hexdigest()[:32]}.onnx"
+
+
+def _export(checkpoint: Checkpoint, name: str, cached: Path) -> bytes:
+    from fressdet_export.onnx_export import export_onnx
+    from fressdet_export.parity import parity_cases
+
+    exported, _ = export_onnx(checkpoint, name, parity_cases(checkpoint))
+    try:
+        write_atomically(cached, exported)
+    except FressDetError:
+        logging.getLogger("fressdet").warning(
+            "%s cannot be written, so every start exports again; set FRESSDET_CACHE", cached.parent
+        )
+    return exported

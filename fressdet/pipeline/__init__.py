@@ -1,0 +1,1 @@
+"""From an image to detections: tile, run, decode, suppress, and join at the seams."""

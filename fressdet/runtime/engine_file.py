@@ -1,0 +1,73 @@
+"""An engine on disk: the plain plan, as `trtexec` reads it, and NAME.engine.json beside it."""
+
+import hashlib
+import shlex
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import ClassVar
+
+from fressdet.errors import ModelError, first_line
+from fressdet.files import replacing
+from fressdet.model.locate import read_model_file
+from fressdet.model.spec import ModelSpec, read_header, write_header
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The largest input that an engine takes."""
+
+    SMALLEST: ClassVar[int] = 32
+
+    batch: int = 1
+    size: int = 1536
+
+
+@dataclass(frozen=True)
+class EngineInfo:
+    spec: ModelSpec
+    precision: str
+    plugins: bool
+    profile: Profile
+    tensorrt: str
+    gpu: str
+    capability: int  # 86 for an RTX 3090
+    sha256: str
+    command: str  # that builds it again
+
+    def stale(self, name: str, cause: str) -> ModelError:
+        return ModelError(f"{name}: {cause}; rebuild it with: {self.command}")
+
+
+def digest(plan: bytes) -> str:
+    return hashlib.sha256(plan).hexdigest()
+
+
+def sidecar(path: Path) -> Path:
+    return path.with_name(f"{path.name}.json")
+
+
+def write_engine(path: Path, plan: bytes, info: EngineInfo) -> None:
+    """The digest tells if a crash between the two renames left a plan with another's metadata."""
+    engine = {field.name: getattr(info, field.name) for field in fields(info)[1:]} | {"profile": vars(info.profile)}
+    with replacing(path) as plan_file, replacing(sidecar(path)) as info_file:
+        plan_file.write_bytes(plan)
+        info_file.write_text(write_header(info.spec, FORMAT_VERSION, engine=engine))
+
+
+def read_engine(path: Path) -> tuple[bytes, EngineInfo]:
+    rebuild = f"rebuild it with: fressdet-export CHECKPOINT --engine fp16 --out {shlex.quote(str(path))}"
+    if not sidecar(path).is_file():
+        raise ModelError(f"{path}: has no {sidecar(path).name} beside it; copy that too, or {rebuild}")
+    spec, header = read_header(
+        read_model_file(sidecar(path)).decode(errors="replace"), FORMAT_VERSION, str(sidecar(path))
+    )
+    try:
+        info = EngineInfo(spec, **header["engine"] | {"profile": Profile(**header["engine"]["profile"])})
+    except (KeyError, TypeError) as error:
+        raise ModelError(f"{sidecar(path)}: is damaged ({first_line(error)}); {rebuild}") from error
+    plan = read_model_file(path)
+    if digest(plan) != info.sha256:
+        raise info.stale(str(path), f"is truncated, or is not the engine that {sidecar(path).name} describes")
+    return plan, info

@@ -1,0 +1,76 @@
+"""What the three commands share: results go to stdout, and everything else to stderr."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+from fressdet.errors import FressDetError, UsageError
+
+MODEL_HELP = "A checkpoint, the authors' .pt, an .onnx, an .engine, or a bundled name: demo, ships, trees."
+ModelOption = Annotated[str, typer.Option("--model", metavar="MODEL", help=MODEL_HELP)]
+DeviceOption = Annotated[str | None, typer.Option(help="cpu, cuda or cuda:N. Default: cpu, or cuda for an .engine.")]
+PrecisionOption = Annotated[str | None, typer.Option(help="float32 (the default), or bfloat16 on a CPU that has it.")]
+ThreadsOption = Annotated[int | None, typer.Option(min=1, help="Default: the cores that this process may use.")]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+_LOG_SECONDS = 30
+
+results = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+messages = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def application() -> typer.Typer:
+    return typer.Typer(
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+
+
+def run(app: typer.Typer) -> None:
+    """Exit 1 is a failed input, and 2 a wrong call."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    logging.getLogger("fressdet").addHandler(handler)
+    try:
+        app()
+    except FressDetError as error:
+        messages.print(f"error: {error}")
+        sys.exit(2 if isinstance(error, UsageError) else 1)
+
+
+@contextmanager
+def progress_bar(done: float = 0.0) -> Iterator[Callable[[float, str], None]]:
+    """Gives `update(share done, text)`. Away from a terminal, a line now and then stands in for the bar."""
+    columns = (
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeRemainingColumn(),
+        TextColumn("left  {task.description}", markup=False),
+    )
+    started = logged = time.monotonic()
+    with Progress(
+        *columns, console=messages, transient=True, disable=not messages.is_terminal, speed_estimate_period=300
+    ) as bar:
+        task = bar.add_task("", total=1)
+        bar.reset(task, completed=done)  # type: ignore[arg-type]
+
+        def update(share: float, text: str) -> None:
+            nonlocal logged
+            bar.update(task, completed=share, description=text)
+            now = time.monotonic()
+            if not messages.is_terminal and now - logged > _LOG_SECONDS and share > done:
+                logged = now
+                messages.print(
+                    f"{share:.0%}, {(now - started) * (1 - share) / (share - done) / 60:.1f} min left: {text}"
+                )
+
+        yield update

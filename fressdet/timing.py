@@ -1,0 +1,116 @@
+"""Where a detection's time goes."""
+
+import json
+import re
+import tempfile
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fressdet.errors import FressDetError, ModelError
+from fressdet.loading import Hardware, load_backend
+from fressdet.model.decode import Prediction
+from fressdet.model.locate import is_exported, locate
+from fressdet.pipeline.options import Options
+from fressdet.pipeline.runner import Backend
+from fressdet.pipeline.scan import Scan
+from fressdet.raster.opening import ImageLike, open_source
+from fressdet.runtime.devices import parse_device
+from fressdet.runtime.gpu import Gpu
+from fressdet.runtime.onnx_runner import OnnxRunner
+
+_WARM_UP_RUNS = 2
+
+
+class _Stopwatch:
+    """A runner that charges the time since the last lap to a stage."""
+
+    def __init__(self, backend: Backend) -> None:
+        self.spec, self._backend, self._last = backend.spec, backend, time.perf_counter()
+        self.stages = defaultdict[str, float](float)
+
+    def lap(self, stage: str) -> None:
+        now = time.perf_counter()
+        self.stages[stage] += 1000 * (now - self._last)
+        self._last = now
+
+    def run(self, pixels: NDArray[np.float32], threshold: float = 0.0) -> Prediction:
+        self.lap("read")
+        prediction = self._backend.run(pixels, threshold)
+        self.lap("network")
+        return prediction
+
+
+def time_stages(backend: Backend, image: ImageLike, runs: int) -> dict[str, Any]:
+    laps = []
+    for _ in range(_WARM_UP_RUNS + runs):
+        watch, results = _Stopwatch(backend), {}
+        with closing(open_source(image)) as source:
+            scan = Scan(backend.spec, source, Options().fitted(backend.largest_side))
+            for tile in scan.grid:
+                results[tile] = scan.detect(watch, tile, scan.read(tile))
+                watch.lap("decode and suppress")
+            found = scan.finish(results)
+        watch.lap("join tiles")
+        laps.append({**watch.stages, "total": sum(watch.stages.values())})
+    stages = {stage: median(lap[stage] for lap in laps[_WARM_UP_RUNS:]) for stage in laps[0]}
+    return {"backend": backend.backend, "boxes": len(found), "stages_ms": stages}
+
+
+def _network_parts(backend: Backend, total: float) -> dict[str, float]:
+    """Shares out the network's time by ONNX Runtime's profile: by layer with the native ops, else by op."""
+    if not isinstance(backend, OnnxRunner):
+        return {}
+    parts = Counter[str]()
+    for event in json.loads(Path(backend.session.end_profiling()).read_text()):
+        if event["cat"] == "Node":
+            layer = re.match(r"(?:backbone\.)?([a-z]+(\.\d)?)/", event["name"])
+            parts[layer[1] if layer and backend.is_native else event["args"]["op_name"]] += event["dur"]
+    shown = parts.items() if backend.is_native else parts.most_common(12)
+    return {name: total * duration / parts.total() for name, duration in shown}
+
+
+def time_backends(
+    model: str, hardware: Hardware, image: ImageLike, runs: int, skip: Callable[[str], None]
+) -> list[dict[str, Any]]:
+    timings = []
+    with tempfile.TemporaryDirectory() as folder:
+        makers = list(_candidates(model, hardware, Path(folder)))
+        for make in makers:
+            try:
+                backend = make()
+            except FressDetError as error:
+                if len(makers) == 1:
+                    raise
+                skip(str(error))
+                continue
+            timing = time_stages(backend, image, runs)
+            timings.append(timing | {"network_ms": _network_parts(backend, timing["stages_ms"].get("network", 0))})
+    if not timings:
+        raise ModelError(f"{model}: no GPU backend could start; see the reasons above, or use --device cpu")
+    return timings
+
+
+def _candidates(model: str, hardware: Hardware, folder: Path) -> Iterator[Callable[[], Backend]]:
+    gpu = parse_device(hardware.device or "cpu")
+
+    def engine(number: int, plugins: bool) -> Backend:
+        from fressdet_export.engine_export import EngineOptions, export_engine
+        from fressdet_export.onnx_export import open_exportable
+        from fressdet_export.parity import parity_cases
+
+        device, checkpoint, path = Gpu(number, model), open_exportable(model), folder / "bench.engine"
+        export_engine(checkpoint, model, parity_cases(checkpoint), EngineOptions(plugins=plugins), device, path)
+        return load_backend(path, hardware)
+
+    if gpu is not None and not is_exported(locate(model)):
+        yield from (partial(engine, gpu, plugins) for plugins in (True, False))
+    yield partial(load_backend, model, hardware, folder / "profile")

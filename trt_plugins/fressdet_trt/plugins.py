@@ -1,0 +1,50 @@
+"""Registers the kernels as ahead-of-time TensorRT plugins. An engine holds their PTX, and runs without Python.
+
+TensorRT reads the annotations of these functions, and accepts only the spellings from `typing`.
+"""
+
+from typing import List, Tuple, TypeAlias, Union  # noqa: UP035
+
+import tensorrt as trt
+import tensorrt.plugin as trtp
+
+from fressdet_trt.kernels import NAMESPACE, PLUGIN_OPS, THREADS, Kernel
+from fressdet_trt.nvrtc import compile_kernel
+
+Desc: TypeAlias = trtp.TensorDesc
+AheadOfTime = Tuple[Union[str, bytes], Union[str, bytes], trtp.KernelLaunchParams, trtp.SymExprs]  # noqa: UP006, UP007
+Combinations = List[trtp.AutoTuneCombination]  # noqa: UP006
+Outputs = Tuple[trtp.TensorDesc]  # noqa: UP006
+
+_targets: list[str] = []  # the last is the GPU being built for
+
+
+def register_plugins(capability: int) -> None:
+    """`capability` is 86 for an RTX 3090. TensorRT's registry lasts as long as the process."""
+    if not _targets:
+        for op_type, kernel in PLUGIN_OPS.items():
+            _register(f"{NAMESPACE}::{op_type}", kernel)
+    _targets.append(f"compute_{capability}")
+
+
+def _register(plugin_id: str, kernel: Kernel) -> None:
+    """Both ops take a feature, a float32 tensor that steers them and float32 constants, and return a feature."""
+
+    def describe(feature: Desc, steering: Desc, constants: Desc) -> Desc:
+        return feature.like()
+
+    def combinations(feature: Desc, steering: Desc, constants: Desc, outputs: Outputs) -> Combinations:
+        return [trtp.AutoTuneCombination(f"{kind}, FP32, FP32, {kind}", "LINEAR") for kind in ("FP32", "FP16")]
+
+    def ahead_of_time(feature: Desc, steering: Desc, constants: Desc, outputs: Outputs, tactic: int) -> AheadOfTime:
+        launch = kernel.launch([feature.shape_expr[axis] for axis in range(feature.ndim)])
+        parameters = trtp.KernelLaunchParams()
+        parameters.grid_x, parameters.block_x, parameters.shared_mem = launch.blocks, THREADS, 0
+        scalars = trtp.SymIntExprs(len(launch.scalars))
+        for index, value in enumerate(launch.scalars):
+            scalars[index] = trtp.SymInt32(value)
+        return kernel.name, compile_kernel(kernel, feature.dtype == trt.float16, _targets[-1]).ptx, parameters, scalars
+
+    trtp.register(plugin_id)(describe)
+    trtp.autotune(plugin_id)(combinations)
+    trtp.aot_impl(plugin_id)(ahead_of_time)
