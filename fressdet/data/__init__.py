@@ -1,0 +1,1 @@
+"""Labelled imagery: dataset files, label formats and what they hold."""

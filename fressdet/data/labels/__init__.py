@@ -1,0 +1,1 @@
+"""Label formats. Each reader adds an image's objects, or what is wrong with them, to a `Collector`."""

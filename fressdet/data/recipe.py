@@ -1,0 +1,70 @@
+"""How to train: the `recipe` section of a dataset file. The defaults are the paper's."""
+
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
+
+from fressdet.errors import InputError
+from fressdet.model.spec import DEFAULT_IOU
+
+_FRACTIONS = ("momentum", "object_share", "rotate", "scale", "gain", "iou")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    PAPER_EPOCHS: ClassVar[float] = 20.0
+
+    epochs: float | None = None  # an epoch draws as many pixels as the training images hold
+    batch: int = 8  # of the largest crop; smaller crops come in batches of as many pixels
+    crops: tuple[int, ...] = (256,)  # each step takes the next size
+    object_share: float = 0.5  # of crops that are placed on an object
+    learning_rate: float = 0.01
+    final_learning_rate: float = 0.0001
+    momentum: float = 0.937
+    weight_decay: float = 0.0005
+    warmup_epochs: float = 3.0
+    flip: bool = False
+    rotate: float = 0.0  # share of crops turned by a free angle
+    scale: float = 0.0  # sizes vary by up to this fraction, in half of the crops
+    gain: float = 0.0  # brightness varies by up to this fraction, and each band by a quarter of it
+    zoom: float = 1.0  # recorded in the model, so that detection enlarges likewise
+    iou: float = DEFAULT_IOU  # likewise: the model's default for suppression
+    validations: int = 10
+    seed: int = 0
+
+
+def parse_recipe(section: Any, source: str) -> Recipe:
+    if not isinstance(section, dict):
+        raise InputError(f"{source}: recipe must be a mapping, such as 'recipe: {{epochs: 20}}'")
+    defaults = {field.name: field.default for field in fields(Recipe)}
+    values = {}
+    for key, value in section.items():
+        if key not in defaults:
+            raise InputError(f"{source}: recipe has no setting {key!r}; choose from {', '.join(defaults)}")
+        try:
+            values[key] = _setting(key, value, defaults[key])
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{source}: recipe has {key}: {value!r}; {error}") from error
+    return Recipe(**values)
+
+
+def _setting(key: str, value: Any, default: Any) -> Any:
+    if key == "crops":
+        crops = tuple(value) if isinstance(value, list) else (value,)
+        if not crops or not all(isinstance(size, int) and size > 0 and size % 32 == 0 for size in crops):
+            raise ValueError("give multiples of 32")
+        return crops
+    if isinstance(default, bool):
+        if not isinstance(value, bool):
+            raise TypeError("give true or false")
+        return value
+    try:
+        number = float(value)  # YAML reads 1e-3 as text
+    except (TypeError, ValueError):
+        raise ValueError("give a number") from None
+    if isinstance(default, int) and not number.is_integer():
+        raise ValueError("give a whole number")
+    if key in ("epochs", "batch", "learning_rate", "zoom", "validations") and not 0 < number < float("inf"):
+        raise ValueError("give a number above 0")
+    if not 0 <= number <= (1 if key in _FRACTIONS else 2**32):
+        raise ValueError("give a number from 0 to 1" if key in _FRACTIONS else "give a number from 0 up")
+    return int(number) if isinstance(default, int) else number

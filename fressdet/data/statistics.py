@@ -1,0 +1,68 @@
+"""What a model must know of its training imagery."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fressdet.data.sample import Sample
+from fressdet.errors import InputError
+from fressdet.model.spec import Band
+from fressdet.raster.window import Window
+
+_WINDOWS = 256
+_WINDOW_SIZE = 512
+_PIXELS_A_WINDOW = 4096
+
+
+def band_statistics(samples: Sequence[Sample], given_names: Sequence[str] | None = None) -> tuple[Band, ...]:
+    """From windows spread over the images, leaving nodata out."""
+    random = np.random.default_rng(0)
+    pieces, extremes = [], []
+    for index in np.linspace(0, len(samples) - 1, min(_WINDOWS, 16 * len(samples))).round().astype(int):
+        with samples[index].open() as image:
+            rows, cols = min(image.rows, _WINDOW_SIZE), min(image.cols, _WINDOW_SIZE)
+            top, left = random.integers([image.rows - rows + 1, image.cols - cols + 1]).tolist()
+            patch = image.read(Window(top, left, rows, cols), [np.nan] * len(image.choice.data))
+            names = [image.source.bands[band].name for band in image.choice.data]
+        values = patch.pixels[:, np.isfinite(patch.pixels).all(0)]
+        if values.size:
+            pieces.append(values[:, random.integers(values.shape[1], size=_PIXELS_A_WINDOW)])
+            extremes += [values.min(1), values.max(1)]
+    if not pieces:
+        raise InputError(f"{samples[0].files[0].parent}: the images hold only nodata; check their nodata value")
+    pixels = np.concatenate(pieces, axis=1).astype(np.float64)
+    if len(names) == 1 and names[0] in ("red", "gray"):  # one channel of a grey picture
+        names = ["grey"]
+    if given_names and len(given_names) != len(names):
+        raise InputError(
+            f"{samples[0].files[0]}: has {len(names)} bands, and band_names lists {len(given_names)}; name each"
+        )
+    columns = zip(
+        given_names or names, pixels.mean(1), pixels.std(1), np.min(extremes, 0), np.max(extremes, 0), strict=True
+    )
+    return tuple(
+        Band(
+            name if name not in ("", "gray", "alpha") else f"band {number}",
+            float(mean),
+            float(deviation) or 1.0,
+            float(low),
+            float(high),
+            float(mean),
+        )
+        for number, (name, mean, deviation, low, high) in enumerate(columns, 1)
+    )
+
+
+def ground_resolution(samples: Sequence[Sample]) -> float | None:
+    """The median, in metres a pixel, of the images that have one."""
+    known = []
+    for sample in samples[:: max(len(samples) // 32, 1)]:
+        with sample.open() as image:
+            if resolution := image.source.resolution():
+                known.append(resolution)
+    return round(float(np.median(known)), 6) if known else None
+
+
+def object_length(samples: Sequence[Sample]) -> float:
+    """The length in pixels that 99% of the objects stay under."""
+    return float(np.percentile(np.concatenate([sample.truth.boxes[:, 2] for sample in samples]), 99))

@@ -1,0 +1,1 @@
+"""Accuracy, measured through the deployed pipeline."""

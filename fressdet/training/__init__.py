@@ -1,0 +1,1 @@
+"""The trainer. Only this package and `fressdet.network` need PyTorch."""

@@ -1,0 +1,94 @@
+"""One optimisation step, and all the state that the next one needs."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fressdet.data.recipe import Recipe
+from fressdet.model.checkpoint import Weights
+from fressdet.network.fressdet import FressDet
+from fressdet.training.crops import Batch
+from fressdet.training.loss import detection_loss
+from fressdet.training.team import Team
+
+_WARMUP_MOMENTUM = 0.8
+_WARMUP_BIAS_RATE = 0.1
+_GRADIENT_CEILING = 10.0
+_AVERAGE_DECAY = 0.9999
+_AVERAGE_SHARE = 0.05  # the average looks back over about this share of the steps so far
+
+
+def mixed_precision(device: torch.device) -> torch.dtype | None:
+    """bfloat16 where the hardware has it. It keeps float32's range, so the loss needs no scaling."""
+    if device.type == "cuda":
+        return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else None
+    return torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else None
+
+
+class Learner:
+    """AdamW on a network, with an exponential moving average of its weights."""
+
+    def __init__(self, network: FressDet, recipe: Recipe, team: Team) -> None:
+        device = team.device
+        self.network = network.to(device).train()
+        self.average = copy.deepcopy(self.network).eval().requires_grad_(False)
+        self.device, self._recipe, self._team = device, recipe, team
+        self.precision = mixed_precision(device)
+        named = list(network.named_parameters())
+        biases = [value for name, value in named if name.endswith("bias")]
+        gains = [value for name, value in named if value.ndim == 1 and not name.endswith("bias")]
+        kernels = [value for _, value in named if value.ndim > 1]
+        groups: list[dict[str, Any]] = [{"params": biases}, {"params": gains}, {"params": kernels}]
+        groups[-1]["weight_decay"] = recipe.weight_decay
+        self._optimiser = torch.optim.AdamW(groups, weight_decay=0.0, fused=True)
+
+    def schedule(self, progress: float, warmth: float) -> float:
+        """Set the rates, given the shares of the run and of the warm-up that are done. Returns the main one."""
+        recipe = self._recipe
+        rate = float(np.interp(progress, (0, 1), (recipe.learning_rate, recipe.final_learning_rate)))
+        momentum = float(np.interp(warmth, (0, 1), (_WARMUP_MOMENTUM, recipe.momentum)))
+        # The paper's biases start at ten times its rate.
+        starts = (_WARMUP_BIAS_RATE * recipe.learning_rate / Recipe.learning_rate, 0.0, 0.0)
+        for group, start in zip(self._optimiser.param_groups, starts, strict=True):
+            group["lr"], group["betas"] = float(np.interp(warmth, (0, 1), (start, rate))), (momentum, 0.999)
+        return float(self._optimiser.param_groups[-1]["lr"])
+
+    def learn(self, batch: Batch, step: int) -> Tensor:
+        """Returns the loss terms. Raises `FloatingPointError`, with no weight updated, if they are not finite."""
+        batch = Batch(*(part.to(self.device) for part in batch))
+        with torch.autocast(self.device.type, self.precision, enabled=self.precision is not None):
+            logits = self.network(batch.pixels)
+        losses = detection_loss(logits, batch, self.network.spec.architecture.decoding)
+        self._optimiser.zero_grad()
+        losses.sum().backward()
+        self._team.average([parameter.grad for parameter in self.network.parameters() if parameter.grad is not None])
+        norm = torch.nn.utils.clip_grad_norm_(self.network.parameters(), _GRADIENT_CEILING, foreach=True)
+        if not math.isfinite(norm):  # after the averaging, so that every process stops together
+            raise FloatingPointError
+        self._optimiser.step()
+        share = max(1 / (1 + _AVERAGE_SHARE * step), 1 - _AVERAGE_DECAY)
+        torch._foreach_lerp_(list(self.average.state_dict().values()), list(self.network.state_dict().values()), share)
+        return losses.detach()
+
+    def state(self) -> Weights:
+        """What resuming needs beside the average, which is the checkpoint's own weights."""
+        tensors = {f"network/{name}": value for name, value in self.network.weights().items()}
+        for name, parameter in self.network.named_parameters():
+            for key, value in self._optimiser.state.get(parameter, {}).items():
+                tensors[f"{key}/{name}"] = value.cpu().numpy()
+        return tensors
+
+    def restore(self, tensors: Weights) -> None:
+        self.network.load_state_dict(
+            {name: torch.tensor(tensors[f"network/{name}"]) for name in self.network.state_dict()}
+        )
+        for name, parameter in self.network.named_parameters():
+            self._optimiser.state[parameter] = {
+                key: torch.tensor(tensors[f"{key}/{name}"], device=self.device)
+                for key in ("step", "exp_avg", "exp_avg_sq")
+                if f"{key}/{name}" in tensors
+            }

@@ -1,0 +1,170 @@
+"""A training run: the loop, its schedule and its validations."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from fressdet import __version__
+from fressdet.data import statistics
+from fressdet.data.dataset_file import Dataset
+from fressdet.data.sample import Sample
+from fressdet.errors import FressDetError
+from fressdet.evaluation.predict import predict
+from fressdet.evaluation.report import evaluate
+from fressdet.model.architecture import Architecture
+from fressdet.model.checkpoint import Checkpoint, save_checkpoint
+from fressdet.model.spec import ModelSpec
+from fressdet.raster.window import Window
+from fressdet.training.crops import CropSampler
+from fressdet.training.learner import Learner
+from fressdet.training.loss import LOSS_GAINS
+from fressdet.training.run_folder import RunFolder, RunState
+from fressdet.training.team import Team
+from fressdet.training.transfer import transfer
+from fressdet.variants.build import build_network
+
+_SAVE_SECONDS = 60
+_LONGEST_WARMUP = 0.15  # of the run, which is what the paper's 3 epochs are of its 20
+_PROBE_SIZE = 128
+
+
+@dataclass(frozen=True)
+class Plan:
+    dataset: Dataset
+    train: Sequence[Sample]
+    val: Sequence[Sample]
+    spec: ModelSpec
+    minutes: float | None = None
+    start: Checkpoint | None = None
+
+
+def describe_model(dataset: Dataset, train: Sequence[Sample], architecture: Architecture) -> ModelSpec:
+    recipe = dataset.recipe
+    return ModelSpec(
+        architecture,
+        statistics.band_statistics(train, dataset.band_names),
+        dataset.classes,
+        iou=recipe.iou,
+        resolution=statistics.ground_resolution(train),
+        zoom=recipe.zoom,
+        object_length=round(statistics.object_length(train) * recipe.zoom, 1),
+        description=dataset.description,
+    )
+
+
+class Trainer:
+    def __init__(self, plan: Plan, folder: RunFolder, team: Team, resume: bool) -> None:
+        self._plan, self._folder, self._team = plan, folder, team
+        self._recipe = recipe = plan.dataset.recipe
+        settings = asdict(recipe) | {
+            "classes": plan.spec.classes,
+            "bands": len(plan.spec.bands),
+            "images": len(plan.train),
+            "objects": sum(len(sample.truth) for sample in plan.train),
+            "processes": team.size,
+        }
+        torch.manual_seed(recipe.seed)
+        if resume and folder.last.exists():
+            stored, self.state = folder.stored(settings)
+            self._spec, self.state.minutes = stored.spec, plan.minutes or self.state.minutes
+            self._learner = Learner(build_network(stored.spec, stored.weights), recipe, team)
+            self._learner.restore(stored.training_tensors)
+        else:
+            self._spec, self.state = plan.spec, RunState(plan.minutes, settings=settings)
+            network = build_network(plan.spec)
+            if plan.start:
+                network = build_network(plan.spec, transfer(plan.start, plan.spec, network.weights()))
+            self._learner = Learner(network, recipe, team)
+        self._sampler = CropSampler(plan.train, self._spec, recipe)
+        self._steps_an_epoch = self._sampler.steps_an_epoch / team.size
+        # A time limit alone sets the length of the run, unless the recipe has a length of its own.
+        epochs = recipe.epochs or (math.inf if self.state.minutes else recipe.PAPER_EPOCHS)
+        self._steps = float(np.ceil(epochs * self._steps_an_epoch))
+        self._probe = _probe(plan.val, self._spec)
+
+    def progress(self) -> float:
+        state = self.state
+        return min(max(state.step / self._steps, state.seconds / 60 / state.minutes if state.minutes else 0), 1)
+
+    def run(self, report: Callable[[float], None] = lambda _: None) -> None:
+        """`report` gets the loss after each step."""
+        state, team = self.state, self._team
+        if team.leads:
+            self._folder.write_settings(
+                state,
+                dataset=str(self._plan.dataset.file),
+                architecture=self._spec.architecture,
+                version=__version__,
+                device=str(team.device),
+                precision=str(self._learner.precision or torch.float32),
+            )
+        saved = clock = time.monotonic()
+        while (progress := self.progress()) < 1:
+            warmup_steps = max(self._recipe.warmup_epochs * self._steps_an_epoch, 1)
+            rate = self._learner.schedule(progress, max(progress / _LONGEST_WARMUP, (state.step + 1) / warmup_steps))
+            losses = self._step()
+            state.step += 1
+            state.loss_sums = [total + loss for total, loss in zip(state.loss_sums, losses, strict=True)]
+            previous, clock = clock, time.monotonic()
+            state.seconds = team.agree(state.seconds + clock - previous)
+            if not team.leads:
+                continue
+            due = int(self.progress() * self._recipe.validations) > int(progress * self._recipe.validations)
+            if due or self.progress() == 1:
+                self._validate(rate)
+            if due or self.progress() == 1 or clock - saved > _SAVE_SECONDS:
+                last = replace(self._checkpoint(), training_tensors=self._learner.state(), training_state=asdict(state))
+                save_checkpoint(last, self._folder.last)
+                saved = clock
+            report(sum(losses))
+
+    def _step(self) -> list[float]:
+        step = self.state.step
+        try:
+            return self._learner.learn(self._sampler.batch(step, self._team.rank), step).tolist()
+        except FloatingPointError:
+            raise FressDetError(
+                f"{self._folder.path}: the loss or its gradient is not finite at step {step + 1}, "
+                "and no checkpoint holds "
+                "that step; lower the recipe's learning_rate, or declare the images' nodata value"
+            ) from None
+
+    def _checkpoint(self) -> Checkpoint:
+        return Checkpoint(self._spec, self._learner.average.weights(), self._probe)
+
+    def _validate(self, rate: float) -> None:
+        plan, state = self._plan, self.state
+        pairs = [predict(self._learner.average, sample) for sample in plan.val]
+        evaluation = evaluate(plan.dataset, plan.val, pairs, self._spec.classes)
+        confidence = float(f"{evaluation.deciding.best_confidence() or ModelSpec.confidence:.3g}")
+        figures = evaluation.summary(confidence)
+        self._spec = replace(
+            self._spec, confidence=confidence, validation={key: round(value, 4) for key, value in figures.items()}
+        )
+
+        criterion = "f_score" if evaluation.by_distance else "ap"
+        if all(figures[criterion] >= row[criterion] for row in state.log):
+            save_checkpoint(self._checkpoint(), self._folder.best)
+        steps = state.step - (state.log[-1]["step"] if state.log else 0)
+        losses = {f"{name}_loss": total / steps for name, total in zip(LOSS_GAINS, state.loss_sums, strict=True)}
+        when = {"step": state.step, "epoch": state.step / self._steps_an_epoch, "minutes": state.seconds / 60}
+        state.log.append({**when, "learning_rate": rate, **losses, **figures, "confidence": confidence})
+        state.loss_sums = [0.0] * len(LOSS_GAINS)
+        self._folder.write_log(state.log)
+
+
+def _probe(samples: Sequence[Sample], spec: ModelSpec) -> NDArray[np.float32]:
+    """A small real tile around an object, for every export of this model to be checked on."""
+    sample = max(samples, key=lambda sample: len(sample.truth))
+    x, y = sample.truth.boxes[0, :2] if len(sample.truth) else (0, 0)
+    with sample.open(spec.zoom) as image:
+        top, left = (
+            max(min(int(centre * spec.zoom) - _PROBE_SIZE // 2, size - _PROBE_SIZE), 0)
+            for centre, size in ((y, image.rows), (x, image.cols))
+        )
+        return image.read(Window(top, left, _PROBE_SIZE, _PROBE_SIZE), spec.fill).pixels
