@@ -1,0 +1,77 @@
+"""From the command line's files, folders and globs to a list of images with distinct names."""
+
+import glob
+import hashlib
+import os
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+from fressdet.errors import InputError, UsageError
+from fressdet.raster.listing import images_in, without_companions
+
+PREVIEW_SUFFIX = ".preview.png"
+
+
+class Input(NamedTuple):
+    files: tuple[str, ...]  # several when stacked as bands
+    stem: str  # of its outputs: relative, and unique in the job whatever the case
+
+    @property
+    def name(self) -> str:
+        return " + ".join(self.files)
+
+
+def expand(arguments: Sequence[str], stack: bool, companions: Sequence[str]) -> tuple[list[Input], list[InputError]]:
+    """The inputs, and the arguments that gave none."""
+    if stack and companions:
+        raise UsageError("--stack and --companion both say which files go together; give one")
+    found: dict[str, tuple[str, Path]] = {}
+    failures = []
+    for argument in arguments:
+        matches = _matches(argument)
+        if not matches:
+            failures.append(InputError(f"{argument}: holds no images; check the path, or name the files themselves"))
+        for location, relative in matches:
+            found.setdefault(os.path.abspath(location) if os.path.exists(location) else location, (location, relative))
+    relatives = dict(found.values())
+    locations = without_companions(list(relatives), companions)
+    if stack:
+        return ([] if failures else [Input(tuple(locations), relatives[locations[0]].stem)]), failures
+    stems = _distinct(locations, [relatives[location] for location in locations])
+    return [Input((location,), stem) for location, stem in zip(locations, stems, strict=True)], failures
+
+
+def _matches(argument: str) -> list[tuple[str, Path]]:
+    """Each file, and its path within the folder that was named."""
+    is_pattern = not os.path.exists(argument) and glob.has_magic(argument) and not re.match(r"/vsi|\w+://", argument)
+    matches = []
+    for match in sorted(glob.glob(argument, recursive=True)) if is_pattern else [argument]:
+        if os.path.isdir(match):
+            matches += [(str(path), path.relative_to(match)) for path in images_in(Path(match))]
+        else:  # an address may carry a query, which makes no file name
+            name = (
+                Path(match).name
+                if os.path.exists(match)
+                else re.sub(r"[^\w. -]", "_", PurePosixPath(match.partition("?")[0]).name)
+            )
+            matches.append((match, Path(name.strip(".") or "image")))
+    return [
+        (location, name) for location, name in matches if location == argument or not location.endswith(PREVIEW_SUFFIX)
+    ]
+
+
+def _distinct(locations: Sequence[str], relatives: Sequence[Path]) -> list[str]:
+    """Inputs that would share an output add their extension, else their folder, else a hash of their path."""
+    stems = [str(relative.with_suffix("")) for relative in relatives]
+    for attempt in range(3):
+        counts = Counter(stem.casefold() for stem in stems)
+        for index, (location, relative) in enumerate(zip(locations, relatives, strict=True)):
+            if counts[stems[index].casefold()] > 1:
+                whole = Path(os.path.abspath(location))
+                mark = hashlib.sha256(os.fsencode(whole)).hexdigest()[:8]
+                options = relative.name, f"{whole.parent.name}_{relative.stem}", f"{relative.stem}_{mark}"
+                stems[index] = str(relative.with_name(options[attempt]))
+    return stems

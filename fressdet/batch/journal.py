@@ -1,0 +1,122 @@
+"""A job's progress, in one SQLite file: each finished tile's boxes, and each finished input."""
+
+import json
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fressdet.detections import Detections
+from fressdet.errors import FressDetError, first_line
+from fressdet.files import cannot_write
+from fressdet.pipeline.scan import TileResult
+from fressdet.pipeline.tiling import Tile
+
+FORMAT_VERSION = 1
+
+_COMMIT_SECONDS = 1.0  # the most work that a kill can lose, beside the tile in hand
+_SCHEMA = f"""
+    CREATE TABLE IF NOT EXISTS job (settings TEXT);
+    CREATE TABLE IF NOT EXISTS inputs (name TEXT PRIMARY KEY, fingerprint TEXT, outputs TEXT);
+    CREATE TABLE IF NOT EXISTS tiles (
+        name TEXT, row INT, col INT, low REAL, high REAL, boxes BLOB, PRIMARY KEY (name, row, col)
+    );
+    PRAGMA user_version = {FORMAT_VERSION};
+"""
+
+
+class Journal:
+    """`boxes` holds little-endian float64 rows of a box, its score and its class. Names are stored as JSON."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._database = connection
+        self._committed = time.monotonic()
+
+    def begin_job(self, settings: dict[str, Any]) -> list[str]:
+        """The settings that differ from the stored job's. If any does, that job's work is dropped."""
+        text = json.dumps(settings)
+        row = self._database.execute("SELECT settings FROM job").fetchone()
+        before = json.loads(row[0]) if row else {}
+        changed = [key for key, value in json.loads(text).items() if before.get(key, value) != value]
+        for table in ("job", "inputs", "tiles") if changed else ("job",):
+            self._database.execute(f"DELETE FROM {table}")
+        self._database.execute("INSERT INTO job VALUES (?)", (text,))
+        self._database.commit()
+        return changed
+
+    def begin_input(self, name: str, fingerprint: Any) -> tuple[bool, Any]:
+        """Whether the input has changed, which drops its work, and what `finish_input` stored."""
+        key, text = json.dumps(name), json.dumps(fingerprint)
+        row = self._database.execute("SELECT fingerprint, outputs FROM inputs WHERE name = ?", (key,)).fetchone()
+        if row and row[0] == text:
+            return False, json.loads(row[1])
+        self._database.execute("DELETE FROM tiles WHERE name = ?", (key,))
+        self._database.execute("REPLACE INTO inputs VALUES (?, ?, 'null')", (key, text))
+        return row is not None, None
+
+    def finish_input(self, name: str, outputs: Any) -> None:
+        self._database.execute("UPDATE inputs SET outputs = ? WHERE name = ?", (json.dumps(outputs), json.dumps(name)))
+        self._database.execute("DELETE FROM tiles WHERE name = ?", (json.dumps(name),))
+        self._commit_now_and_then()
+
+    def finished_tiles(self, name: str) -> set[tuple[int, int]]:
+        return set(self._database.execute("SELECT row, col FROM tiles WHERE name = ?", (json.dumps(name),)))
+
+    def add(self, name: str, tile: Tile, result: TileResult) -> None:
+        found = result.found
+        boxes = np.column_stack([found.boxes, found.scores, found.class_ids]).astype("<f8").tobytes()
+        self._database.execute(
+            "REPLACE INTO tiles VALUES (?, ?, ?, ?, ?, ?)",
+            (json.dumps(name), tile.row, tile.col, result.low, result.high, boxes),
+        )
+        self._commit_now_and_then()
+
+    def result(self, name: str, tile: Tile) -> TileResult:
+        query = "SELECT low, high, boxes FROM tiles WHERE name = ? AND row = ? AND col = ?"
+        low, high, boxes = self._database.execute(query, (json.dumps(name), tile.row, tile.col)).fetchone()
+        rows = np.frombuffer(boxes, "<f8").reshape(-1, 7)
+        return TileResult(Detections(rows[:, :5], rows[:, 5], rows[:, 6].astype(np.int64)), low, high)
+
+    def _commit_now_and_then(self) -> None:
+        if time.monotonic() - self._committed > _COMMIT_SECONDS:
+            self._database.commit()
+            self._committed = time.monotonic()
+
+
+@contextmanager
+def open_journal(path: Path | None) -> Iterator[Journal]:
+    """Holds the file for this process alone. With no path, the journal is temporary."""
+    shown = path or Path("the temporary folder")
+    try:
+        if path:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        connection = sqlite3.connect(path or "", timeout=0)
+    except (OSError, sqlite3.Error) as error:
+        raise cannot_write(shown.parent, getattr(error, "strerror", None) or first_line(error)) from error
+    try:
+        connection.execute("PRAGMA locking_mode = EXCLUSIVE")
+        (version,) = connection.execute("PRAGMA user_version").fetchone()
+        if version > FORMAT_VERSION:
+            raise FressDetError(
+                f"{shown}: has format version {version}, and this release reads up to {FORMAT_VERSION}; "
+                "upgrade FressDet"
+            )
+        connection.executescript(_SCHEMA)
+        yield Journal(connection)
+    except sqlite3.Error as error:
+        kind = getattr(error, "sqlite_errorname", "")
+        if kind.startswith("SQLITE_BUSY"):
+            raise FressDetError(
+                f"{shown}: another job is writing to the same --out; wait for it, or choose another"
+            ) from error
+        if kind.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB")):
+            raise FressDetError(f"{shown}: is damaged ({error}); delete it to start the job afresh") from error
+        raise cannot_write(shown, first_line(error)) from error
+    finally:
+        with suppress(sqlite3.Error):  # on a full disk, the last commit stands
+            connection.commit()
+        connection.close()

@@ -1,0 +1,1 @@
+"""The `fressdet` command. Each module imports what is heavy only when its command runs."""

@@ -1,0 +1,179 @@
+"""`fressdet info`."""
+
+import json
+from contextlib import closing
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from fressdet import __version__
+from fressdet.commands.detect import AxesOption, BandsOption
+from fressdet.errors import UsageError
+from fressdet.extras import require
+from fressdet.terminal import JsonOption, results
+
+if TYPE_CHECKING:
+    from fressdet.model.architecture import Architecture
+
+_PAPER_BANDS = _PAPER_CLASSES = 8
+
+
+def info(
+    target: Annotated[
+        str | None, typer.Argument(metavar="[MODEL_OR_RASTER]", help="With none, describe this installation.")
+    ] = None,
+    arch: Annotated[
+        str | None,
+        typer.Option(metavar="KEY=VALUE,...", help="Describe a variant of the network, with 8 bands and 8 classes."),
+    ] = None,
+    model: Annotated[
+        str | None, typer.Option("--model", metavar="MODEL", help="With a raster: show what this model would be given.")
+    ] = None,
+    bands: BandsOption = None,
+    axes: AxesOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Describe this installation, a model, a raster or an architecture."""
+    from fressdet.model.architecture import parse_architecture
+    from fressdet.model.locate import names_a_model
+
+    if arch is not None:
+        if target or model:
+            raise UsageError("--arch describes an architecture alone; leave out the model or raster")
+        facts = _network(parse_architecture(arch), _PAPER_BANDS, _PAPER_CLASSES)
+    elif target and not names_a_model(target):
+        facts = _raster(target, model, bands, axes)
+    elif named := target or model:
+        facts = _model(named)
+    else:
+        facts = _installation()
+    results.print(json.dumps(facts, indent=2, allow_nan=False) if as_json else "\n".join(_lines(facts)))
+
+
+def _lines(facts: dict[str, Any]) -> list[str]:
+    def text(value: Any) -> str:
+        if isinstance(value, dict):
+            return ", ".join(f"{key} {text(item)}" for key, item in value.items() if item not in (None, ""))
+        if isinstance(value, list | tuple):
+            return ", ".join(map(text, value))
+        return f"{value:.7g}" if isinstance(value, float) else "unknown" if value is None else str(value)
+
+    lines = []
+    for key, value in facts.items():
+        rows = (
+            value
+            if value and isinstance(value, list | tuple) and (isinstance(value[0], dict) or key == "warnings")
+            else [value]
+        )
+        lines += [
+            f"{key.replace('_', ' ') * (index == 0):16}{text(row)}" for index, row in enumerate(rows) if text(row)
+        ]
+    return lines
+
+
+def _installation() -> dict[str, Any]:
+    from importlib.util import find_spec
+
+    import onnxruntime
+    import rasterio
+
+    from fressdet import native
+    from fressdet.files import cache_folder
+    from fressdet.model.locate import BUNDLED
+    from fressdet.runtime.threads import usable_cpus
+
+    extras = {"train": "torch", "tensorrt": "tensorrt", "cluster": "distributed"}
+    return {
+        "version": __version__,
+        "backend": native.describe(native.default_build()),
+        "native_builds": native.available(),
+        "threads": usable_cpus(),
+        "onnxruntime": onnxruntime.__version__,
+        "gdal": rasterio.__gdal_version__,
+        "extras": [extra for extra, module in extras.items() if find_spec(module)],
+        "models": BUNDLED,
+        "cache": str(cache_folder()),
+    }
+
+
+def _network(architecture: "Architecture", bands: int, classes: int) -> dict[str, Any]:
+    from fressdet.model import cost
+    from fressdet.model.parameters import weight_shapes
+
+    if architecture.variations:
+        require("torch", "train")
+        from fressdet.variants.build import variant_shapes
+
+        shapes = variant_shapes(architecture, bands, classes)
+    else:
+        shapes = weight_shapes(architecture, bands, classes)
+    return {
+        "architecture": asdict(architecture),
+        "parameters": cost.parameters(shapes),
+        "multiply_adds": cost.multiply_adds(shapes, architecture),
+        "counted_at": "{}x{}x{}".format(bands, *cost.PAPER_SIZE),
+    }
+
+
+def _model(model: str) -> dict[str, Any]:
+    from fressdet import native
+    from fressdet.loading import read_spec
+    from fressdet.model.locate import is_engine, locate
+    from fressdet.runtime.engine_file import read_engine
+
+    spec, path = read_spec(model), locate(model)
+    facts = asdict(spec) | _network(spec.architecture, len(spec.bands), len(spec.classes))
+    if is_engine(path):
+        engine = read_engine(path)[1]
+        return facts | {
+            "backend": f"TensorRT {engine.tensorrt}, {engine.precision}, on {engine.gpu}",
+            "rebuild": engine.command,
+        }
+    return facts | {"backend": "PyTorch" if spec.architecture.variations else native.describe(native.default_build())}
+
+
+def _raster(location: str, model: str | None, bands: str | None, axes: str | None) -> dict[str, Any]:
+    import numpy as np
+
+    from fressdet.loading import read_spec
+    from fressdet.pipeline.options import Options, parse_list
+    from fressdet.pipeline.scan import Scan
+    from fressdet.raster.bands import choose_bands, sample_pixels
+    from fressdet.raster.opening import open_source
+
+    options = Options(bands=parse_list(bands), axes=axes)
+    with closing(open_source(location, axes)) as source:
+        scan = Scan(read_spec(model), source, options) if model else None
+        choice = scan.image.choice if scan else choose_bands(source, None, options.bands)
+        rows = []
+        for index, (band, values) in enumerate(
+            zip(source.bands, sample_pixels(source, range(len(source.bands))), strict=True)
+        ):
+            known = values[np.isfinite(values) & (values != band.nodata)]
+            nodata = band.nodata if band.nodata is None or np.isfinite(band.nodata) else str(band.nodata)
+            extremes = [float(known.min()), float(known.max())] if known.size else None
+            rows.append(
+                {
+                    "number": index + 1,
+                    "name": band.name,
+                    "type": band.dtype,
+                    "nodata": nodata,
+                    "sampled_range": extremes,
+                }
+            )
+        place, resolution = source.georeference, source.resolution()
+        return {
+            "width": source.cols,
+            "height": source.rows,
+            "bands": rows,
+            "bands_read": [index + 1 for index in choice.data],
+            "mask_bands": [index + 1 for index in choice.alpha],
+            "crs": place.crs.to_string() if place else None,
+            "resolution": resolution,
+            "centre": place.to_lonlat(np.array([source.cols, source.rows]) / 2).tolist()
+            if place and resolution
+            else None,
+            **({"tiles": len(scan.grid)} if scan else {}),
+            "warnings": scan.warnings([]) if scan else [*source.notes, *choice.notes],
+        }

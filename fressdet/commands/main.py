@@ -1,0 +1,40 @@
+"""The list of commands."""
+
+from typing import Annotated
+
+import typer
+
+from fressdet import __version__, terminal
+from fressdet.commands.bench import bench
+from fressdet.commands.demo import demo
+from fressdet.commands.detect import detect
+from fressdet.commands.evaluate import evaluate
+from fressdet.commands.info import info
+from fressdet.commands.train import train
+
+app = terminal.application()
+app.command("demo")(demo)
+app.command("detect")(detect)
+app.command("train")(train)
+app.command("eval")(evaluate)
+app.command("info")(info)
+app.command("bench")(bench)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        terminal.results.print(__version__)
+        raise typer.Exit
+
+
+@app.callback(no_args_is_help=True)
+def fressdet(
+    _version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Find oriented objects in multiband imagery. See also fressdet-export and fressdet-serve."""
+
+
+def main() -> None:
+    terminal.run(app)

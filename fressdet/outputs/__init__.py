@@ -1,0 +1,1 @@
+"""Detections as map layers, label files and pictures."""

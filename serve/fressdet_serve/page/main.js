@@ -1,0 +1,153 @@
+// Talks to the service and keeps the controls in step. Names from files and models are only ever set as text.
+import { Viewer } from "./viewer.js";
+
+const byId = (id) => document.getElementById(id);
+const make = (tag, properties = {}) => Object.assign(document.createElement(tag), properties);
+
+const viewer = new Viewer(byId("view"));
+const slider = byId("confidence");
+let model = null;
+let files = [];
+let collection = null;
+let pending = new AbortController();
+
+async function call(path, options = {}) {
+  const headers = byId("key").value ? { "X-API-Key": byId("key").value } : {};
+  const response = await fetch(path, { ...options, headers });
+  if (response.status === 401) byId("key-form").hidden = false;
+  if (response.ok) return response;
+  const body = await response.json().catch(() => null);
+  throw new Error(body?.error?.message ?? `The service answered ${response.status}.`);
+}
+
+function post(route, parameters) {
+  const body = new FormData();
+  for (const file of files) body.append("file", file);
+  return call(`${route}?${new URLSearchParams(parameters)}`, { method: "POST", body, signal: pending.signal });
+}
+
+function showNotes(notes) {
+  byId("notes").replaceChildren(...notes.map((textContent) => make("li", { textContent })));
+}
+
+// Newer work cancels older, so that a slow answer cannot overwrite a later one.
+async function attempt(work) {
+  pending.abort();
+  pending = new AbortController();
+  try {
+    await work();
+  } catch (error) {
+    if (error.name === "AbortError") return;
+    byId("status").textContent = "";
+    showNotes([error.message]);
+  }
+}
+
+async function loadModel() {
+  model = await (await call("model")).json();
+  byId("key-form").hidden = true;
+  showNotes([]);
+  byId("model").textContent = `${model.name}, on ${model.backend}. ${model.description}`;
+  slider.min = Math.min(slider.min, model.confidence);
+  slider.value = model.confidence;
+  const rows = model.classes.map((name, index) => {
+    const swatch = make("span", { className: "swatch" }), row = make("label");
+    swatch.style.background = model.colours[index];
+    row.append(make("input", { type: "checkbox", checked: true }), swatch, name, make("span", { className: "count" }));
+    return row;
+  });
+  byId("classes").replaceChildren(byId("classes").firstElementChild, ...rows);
+}
+
+function shownFeatures() {
+  const boxes = byId("classes").querySelectorAll("input");
+  return collection.features.filter(({ properties }) => properties.score >= slider.valueAsNumber && boxes[properties.class_id].checked);
+}
+
+function refresh() {
+  const shown = shownFeatures().map(({ properties }) => ({ ...properties, colour: model.colours[properties.class_id] }));
+  viewer.setBoxes(shown);
+  byId("confidence-value").value = slider.valueAsNumber.toFixed(2);
+  byId("classes").querySelectorAll(".count").forEach((count, index) => {
+    count.textContent = shown.filter((box) => box.class_id === index).length;
+  });
+  const time = Math.round(collection.timings_ms.detect);
+  byId("status").textContent = `${shown.length} boxes in ${collection.coordinate_system}, found in ${time} ms`;
+}
+
+function offerBands(names) {
+  const selects = ["red", "green", "blue"].map((colour, place) => {
+    const select = make("select", { ariaLabel: `Band shown as ${colour}` });
+    select.append(...names.map((name, index) => new Option(`${index + 1} ${name}`, index + 1)));
+    const named = names.findIndex((name) => name.toLowerCase() === colour);
+    select.selectedIndex = named >= 0 ? named : names.length >= 3 ? place : 0;
+    return select;
+  });
+  byId("bands").replaceChildren(...selects);
+}
+
+async function loadPicture() {
+  const show = [...byId("bands").children].map((select) => select.value).join(",");
+  viewer.setPicture(await createImageBitmap(await (await post("picture", { show })).blob()), collection.image);
+}
+
+async function detect(chosen) {
+  files = chosen;
+  byId("name").textContent = files.map((file) => file.name).join(" + ");
+  byId("status").textContent = "Detecting…";
+  byId("controls").hidden = true;
+  viewer.setPicture(null);
+  showNotes([]);
+  if (!model) await loadModel();
+  // Everything down to the slider's floor is fetched once, and filtered here.
+  const options = [...new FormData(byId("options"))].filter(([, value]) => value);
+  collection = await (await post("detect", [["conf", slider.min], ...options])).json();
+  offerBands(collection.image.bands);
+  await loadPicture();
+  viewer.fit();
+  showNotes(collection.warnings);
+  byId("hint").hidden = true;
+  byId("controls").hidden = false;
+  refresh();
+}
+
+function open(list) {
+  const chosen = [...list].sort((a, b) => a.name.localeCompare(b.name, undefined, { numeric: true }));
+  if (chosen.length) attempt(() => detect(chosen));
+}
+
+function download() {
+  const text = JSON.stringify({ ...collection, features: shownFeatures() });
+  const href = URL.createObjectURL(new Blob([text], { type: "application/geo+json" }));
+  make("a", { href, download: `${files[0].name.replace(/\.[^.]*$/, "")}.geojson` }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+}
+
+function onSubmit(id, action) {
+  byId(id).onsubmit = (event) => {
+    event.preventDefault();
+    action();
+  };
+}
+
+onSubmit("key-form", () => attempt(loadModel));
+onSubmit("options", () => open(files));
+byId("choose").onclick = () => byId("files").click();
+byId("files").onchange = ({ target }) => {
+  open(target.files);
+  target.value = "";
+};
+byId("sample").onclick = () =>
+  attempt(async () => detect([new File([await (await call("sample")).blob()], "synthetic-sample.tif")]));
+byId("bands").onchange = () => attempt(loadPicture);
+byId("classes").onchange = slider.oninput = refresh;
+byId("download").onclick = download;
+byId("fit").onclick = () => viewer.fit();
+for (const type of ["dragover", "dragleave", "drop"]) {
+  document.addEventListener(type, (event) => {
+    event.preventDefault();
+    document.querySelector("main").classList.toggle("dropping", type === "dragover");
+    if (type === "drop") open(event.dataTransfer.files);
+  });
+}
+attempt(loadModel);
