@@ -29,7 +29,9 @@ function(add_ops name)
   set(target fressdet_${name})
   add_library(${target} MODULE native/backbone.cc native/head.cc native/neck.cc native/op.cc native/routing.cc
                                native/stage.cc native/warp.cc)
-  target_compile_options(${target} PRIVATE -fno-math-errno -fno-strict-aliasing -ffp-contract=fast ${ARGN})
+  target_compile_options(${target} PRIVATE -fno-math-errno -fno-strict-aliasing -ffp-contract=fast ${ARGN}
+                         # GCC would otherwise pull the interleaved chains of a Bundle apart again.
+                         $<$<CXX_COMPILER_ID:GNU>:-fno-tree-ter>)
   set_target_properties(${target} PROPERTIES PREFIX "" SUFFIX ".so" CXX_VISIBILITY_PRESET hidden
                                              VISIBILITY_INLINES_HIDDEN ON)
   install(TARGETS ${target} DESTINATION fressdet/libraries)

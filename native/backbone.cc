@@ -15,7 +15,7 @@ class Lift : public Kernel {
     const int64_t pitch = image.size(3), plane = image.size(2) * pitch;
     call.for_each_range(int64_t(out.batch) * out.rows, 1, [&](int64_t begin, int64_t end) {
       Scratch scratch;
-      Vec* block = scratch.take(matrix_.layer_operands());
+      Vec *block = scratch.take(matrix_.layer_operands()), *results = scratch.take(out.floats(kBlock) / kLanes);
       for (int64_t line = begin; line < end; ++line)
         for_each_block(0, out.cols, [&](int x, int count) {
           const float* corner = image.data + line / out.rows * bands_ * plane + (line % out.rows * pitch + x) * kPatch;
@@ -26,10 +26,16 @@ class Lift : public Kernel {
               std::memcpy(to + pixel * kLanes, from + pixel * kPatch, kPatch * sizeof(float));
           }
           float* to = out.pixel(line * out.cols + x);
-          matrix_.multiply(block, count,
-                           [to, bias = bias_.data(), size = kSlots * width_](int pixel, int v, const Vec* sum) {
-                             store(to + pixel * size + v * kLanes, silu(*sum + bias[v]));
+          const int size = kSlots * width_, runs = bands_ * kPatch;
+          matrix_.multiply(block, count, {out.floats(kBlock), out.near(line * out.cols + x + kBlock)},
+                           [=, bias = bias_.data()](int pixel, int v, const Vec* sum) {
+                             results[pixel * size / kLanes + v] = *sum + bias[v];
                            });
+          for (int run = 0; run < runs; ++run)
+            for (int at = 0; at < kBlock * kPatch; at += kLineFloats)
+              prefetch(corner, run / kPatch * plane + run % kPatch * pitch + kBlock * kPatch + at);
+          activate<silu>(results, count * size / kLanes);
+          std::memcpy(to, results, out.floats(count) * sizeof(float));
         });
     });
   }
@@ -69,23 +75,26 @@ class PatchMerge : public Kernel {
         int64_t corners[kBlock];
         for (int pixel = 0; pixel < count; ++pixel) corners[pixel] = top_left_of(first + pixel, out.cols);
         const int64_t* corner = corners;
-        pool_first_.apply(
-            block, count,
+        pool_first_.apply<silu>(
+            block, count, {},
             [=](int pixel, int slot, int v) {
               const int64_t upper = corner[pixel], lower = upper + in.cols;
               return 0.25f * ((in.get(upper, slot, v) + in.get(upper + 1, slot, v)) +
                               (in.get(lower, slot, v) + in.get(lower + 1, slot, v)));
             },
             [=](int pixel, int slot, int v, Vec value) {
-              out.set(first + pixel, slot, v, silu(value));
+              out.set(first + pixel, slot, v, value);
               out.set(first + pixel, slot, vectors + v, Vec{});
             });
+        const int64_t next = top_left_of(first + kBlock, out.cols);
         for (const int offset : {0, 1, in.cols, in.cols + 1})
-          pool_last_.apply(
-              block, count, [=](int pixel, int slot, int v) { return in.get(corner[pixel] + offset, slot, v); },
+          pool_last_.apply<silu>(
+              block, count,
+              {in.floats(kBlock), in.near(next + offset + offset % 2 * (kBlock - 1)),
+               offset ? nullptr : out.near(first + kBlock)},
+              [=](int pixel, int slot, int v) { return in.get(corner[pixel] + offset, slot, v); },
               [=](int pixel, int slot, int v, Vec value) {
-                out.set(first + pixel, slot, vectors + v,
-                        out.get(first + pixel, slot, vectors + v) + 0.25f * silu(value));
+                out.set(first + pixel, slot, vectors + v, out.get(first + pixel, slot, vectors + v) + 0.25f * value);
               });
       });
     });
@@ -126,9 +135,9 @@ class PyramidPool : public Kernel {
       Scratch scratch;
       auto* block = project_.take_block(scratch);
       for_each_block(begin, end, [&](int64_t first, int count) {
-        project_.apply(
-            block, count, [=](int pixel, int slot, int v) { return out.get(first + pixel, slot, v); },
-            [=](int pixel, int slot, int v, Vec value) { out.set(first + pixel, slot, v, silu(value)); });
+        project_.apply<silu>(
+            block, count, {}, [=](int pixel, int slot, int v) { return out.get(first + pixel, slot, v); },
+            [=](int pixel, int slot, int v, Vec value) { out.set(first + pixel, slot, v, value); });
       });
     });
   }

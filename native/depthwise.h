@@ -41,7 +41,8 @@ class RowRing {
   RowRing(Scratch& scratch, const Feature& map, Strip strip, int rim, int vectors)
       : map_rows_(map.rows),
         left_(strip.left - rim),
-        pitch_((strip.right - strip.left + 2 * rim) | 1),  // odd, so that the planes spread over the cache's sets
+        pitch_((strip.right - strip.left + 2 * rim + kBundle - 1) |
+               1),  // odd, so that the planes spread over the cache's sets
         vectors_(vectors),
         cells_(scratch.take(size_t(3) * kSlots * vectors * pitch_)) {
     for (const int x : {-1, map.cols})
@@ -96,26 +97,43 @@ class Depthwise {
       : taps_(depthwise_taps(constants, kernel, width, 3)), bias_(to_vectors(constants(kernel + 1, {width}))) {}
 
   // Filters row y at the `count` columns `column(0)`, `column(1)`, ... into `out`.
-  template <Vec (*kActivation)(Vec), class Column>
-  ALWAYS_INLINE void apply(const RowRing& ring, int y, int count, Column column, PixelBlock out) const {
+  template <Activation kActivation, class Column>
+  ALWAYS_INLINE void apply(const RowRing& ring, int y, int count, Column column, PixelBlock out,
+                           Ahead ahead = {}) const {
+    ahead.spread_over(kSlots * out.vectors);
     const RowRing::Row above = ring.row(y - 1), level = ring.row(y), below = ring.row(y + 1);
+    const int left = level.left;
     for (int slot = 0; slot < kSlots; ++slot)
       for (int v = 0; v < out.vectors; ++v) {
+        ahead.step();
         Vec w[9];
         std::copy_n(&taps_[(slot * out.vectors + v) * 9], 9, w);
         const Vec bias = bias_[v];
+        const Vec* lines[] = {&above.at(left, slot, v), &level.at(left, slot, v), &below.at(left, slot, v)};
         Vec* to = &out(0, slot, v);
-        for (int pixel = 0; pixel < count; ++pixel) {
-          const int x = column(pixel);
-          const Vec *a = &above.at(x, slot, v), *b = &level.at(x, slot, v), *c = &below.at(x, slot, v);
-          to[pixel] = (bias + a[-1] * w[0] + a[0] * w[1] + a[1] * w[2]) + (b[-1] * w[3] + b[0] * w[4] + b[1] * w[5]) +
-                      (c[-1] * w[6] + c[0] * w[7] + c[1] * w[8]);
+        for (int first = 0; first < count; first += kBundle) {
+          const int x = column(first), last = std::min(kBundle, count - first) - 1;
+          Bundle sums{{bias, bias, bias, bias}};
+          // Neighbours share their loads. A short bundle reads on into the row's spare cells.
+          if (column(first + last) == x + last)
+            accumulate(sums, w, lines, [=](int part) { return int64_t(x - left) + part; });
+          else
+            accumulate(sums, w, lines, [=](int part) { return column(first + std::min(part, last)) - left; });
+          sums = kActivation(sums);
+          for (int part = 0; part < kBundle; ++part) to[first + part] = sums.part[part];
         }
-        activate<kActivation>(to, count);
       }
   }
 
  private:
+  template <class Column>
+  static ALWAYS_INLINE void accumulate(Bundle& sums, const Vec* w, const Vec* const* lines, Column column) {
+#pragma GCC unroll 9
+    for (int tap = 0; tap < 9; ++tap)
+#pragma GCC unroll 4
+      for (int part = 0; part < kBundle; ++part) sums.part[part] += lines[tap / 3][column(part) + tap % 3 - 1] * w[tap];
+  }
+
   std::vector<Vec> taps_, bias_;
 };
 

@@ -35,14 +35,16 @@ class Blocks {
       if (first.begin_row(y))
         distances.for_each_within(2, y, [&](const int* columns, int count) {
           const int64_t start = in.index(strip.image, y, 0);
+          const bool is_run = columns[count - 1] - columns[0] < count;
           mix1_.apply(
-              block1, count, [=](int pixel, int slot, int v) { return in.get(start + columns[pixel], slot, v); },
+              block1, count, {is_run ? in.floats(count) : 0, in.near(start + in.cols + columns[0])},
+              [=](int pixel, int slot, int v) { return in.get(start + columns[pixel], slot, v); },
               into(first.row(y), columns));
         });
       if (y >= strip.top && second.begin_row(y - 1))
         distances.for_each_within(1, y - 1, [&](const int* columns, int count) {
           filter1_.apply<silu>(first, y - 1, count, listed(columns), hidden);
-          mix2_.apply(block2, count, hidden, into(second.row(y - 1), columns));
+          mix2_.apply(block2, count, {}, hidden, into(second.row(y - 1), columns));
         });
       if (y >= strip.top + 2)
         distances.for_each_within(0, y - 2, [&](const int* columns, int count) {
@@ -114,16 +116,20 @@ class ClassBranch : public Kernel {
     float* scores = call.output(0, {in.batch, in.rows * in.cols, classes_});
     for_each_strip(call, in, kWidest, [&](Strip strip) {
       Scratch scratch;
-      Vec* block = scratch.take(readout_.layer_operands());
+      Vec *block = scratch.take(readout_.layer_operands()), *logits = scratch.take(readout_.width_vectors() * kBlock);
       const auto readout = [&](const PixelBlock hidden, int64_t start, const int* columns, int count) {
         for (int v = 0; v < hidden.vectors; ++v)
           for (int pixel = 0; pixel < count; ++pixel)
             block[v * kBlock + pixel] =
                 (hidden(pixel, 0, v) + hidden(pixel, 2, v)) + (hidden(pixel, 1, v) + hidden(pixel, 3, v));
-        readout_.multiply(block, count, [&](int pixel, int v, const Vec* sum) {
-          store_some(scores + (start + columns[pixel]) * classes_ + v * kLanes, sigmoid(*sum + bias_[v]),
-                     classes_ - v * kLanes);
-        });
+        readout_.multiply(block, count, {},
+                          [&](int pixel, int v, const Vec* sum) { logits[v * kBlock + pixel] = *sum + bias_[v]; });
+        for (int v = 0; v < readout_.width_vectors(); ++v) {
+          activate<sigmoid>(logits + v * kBlock, count);
+          for (int pixel = 0; pixel < count; ++pixel)
+            store_some(scores + (start + columns[pixel]) * classes_ + v * kLanes, logits[v * kBlock + pixel],
+                       classes_ - v * kLanes);
+        }
       };
       blocks_.run(scratch, in, strip, [](int64_t) { return true; }, readout);
     });
@@ -159,13 +165,14 @@ class SlotBranch : public Kernel {
       auto* block = readout_.take_block(scratch);
       blocks_.run(scratch, in, strip, passes,
                   [&](const PixelBlock hidden, int64_t start, const int* columns, int count) {
-                    Vec logits[kBlock][kSlots][kVectors];
-                    readout_.apply(block, count, hidden,
-                                   [&](int pixel, int slot, int v, Vec value) { logits[pixel][slot][v] = value; });
-                    for (int pixel = 0; pixel < count; ++pixel)
+                    Bundle logits[kBlock][kVectors];
+                    readout_.apply(block, count, {}, hidden,
+                                   [&](int pixel, int slot, int v, Vec value) { logits[pixel][v].part[slot] = value; });
+                    for (int pixel = 0; pixel < count; ++pixel) {
+                      const Bundle values = kBins == 1 ? logits[pixel][0] : expectation(logits[pixel]);
                       for (int slot = 0; slot < kSlots; ++slot)
-                        out[(start + columns[pixel]) * kSlots + slot] =
-                            kBins == 1 ? logits[pixel][slot][0][0] : expectation(logits[pixel][slot]);
+                        out[(start + columns[pixel]) * kSlots + slot] = values.part[slot][0];
+                    }
                   });
     });
   }
@@ -173,16 +180,18 @@ class SlotBranch : public Kernel {
  private:
   static constexpr int kVectors = ceil_div(kBins, kLanes);
 
-  static ALWAYS_INLINE float expectation(const Vec* logits) {
-    Vec best = logits[0], mass{}, moment{};
-    for (int v = 1; v < kVectors; ++v) best = max(best, logits[v]);
-    for (int step = kLanes / 2; step > 0; step /= 2) best = max(best, permute(best, lane_numbers() ^ step));
+  static ALWAYS_INLINE Bundle expectation(const Bundle* logits) {
+    Bundle best = logits[0], mass{}, moment{};
+    for (int v = 1; v < kVectors; ++v) best = each(max, best, logits[v]);
+    for (int step = kLanes / 2; step > 0; step /= 2)
+      best = each([=](Vec high) { return max(high, permute(high, lane_numbers() ^ step)); }, best);
     for (int v = 0; v < kVectors; ++v) {
-      const Vec weight = exp2(max(splat(-80.0f), (logits[v] - best) * kLog2E));
-      mass += weight;
-      moment += weight * __builtin_convertvector(lane_numbers() + v * kLanes, Vec);
+      const Bundle weight = exp_of(1, each(std::minus(), logits[v], best));
+      const Vec bins = __builtin_convertvector(lane_numbers() + v * kLanes, Vec);
+      mass = each(std::plus(), mass, weight);
+      moment = each([=](Vec sum, Vec share) { return sum + share * bins; }, moment, weight);
     }
-    return total(moment)[0] / total(mass)[0];
+    return each([](Vec above, Vec below) { return total(above) / total(below); }, moment, mass);
   }
 
   Blocks blocks_;

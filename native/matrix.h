@@ -4,7 +4,8 @@
 #include <algorithm>
 #include <vector>
 
-#include "simd.h"
+#include "activations.h"
+#include "prefetch.h"
 
 namespace fressdet {
 
@@ -96,15 +97,18 @@ class Matrix {
 
   // Calls `sink(row, vector, products)` with one product for each layer.
   template <class Sink>
-  ALWAYS_INLINE void multiply(const Operand* block, int count, Sink sink) const {
+  ALWAYS_INLINE void multiply(const Operand* block, int count, Ahead ahead, Sink sink) const {
     Vec products[kLayers][kMostSums];
     const Vec* weights = weights_.data();
+    ahead.spread_over(int(panels_.size()) * ceil_div(count, panels_[0].rows) * kLayers);
     for (const Panel& panel : panels_) {
       const int layer_weights = words() * panel.vectors;
       for (int first = 0; first < count; first += panel.rows) {
-        for (int layer = 0; layer < kLayers; ++layer)
+        for (int layer = 0; layer < kLayers; ++layer) {
+          ahead.step();
           panel.multiply(block + layer * layer_operands() + first, weights + layer * layer_weights, depth_vectors_,
                          products[layer]);
+        }
         const int rows = std::min(panel.rows, count - first);
         for (int v = 0; v < panel.vectors; ++v)
           for (int row = 0; row < rows; ++row) {

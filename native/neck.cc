@@ -8,7 +8,10 @@ void append_skip(const Feature skip, const Feature out, int64_t first, int count
   const int vectors = skip.width / kLanes, start = (out.width - skip.width) / kLanes;
   for (int64_t index = first; index < first + count; ++index)
     for (int slot = 0; slot < kSlots; ++slot)
-      for (int v = 0; v < vectors; ++v) out.set(index, slot, start + v, skip.get(index, slot, v));
+      for (int v = 0; v < vectors; ++v) {
+        prefetch(skip.pixel(index), skip.floats(kBlock / 2) + slot * skip.width + v * kLanes);
+        out.set(index, slot, start + v, skip.get(index, slot, v));
+      }
 }
 
 class UpConcat : public Kernel {
@@ -32,11 +35,15 @@ class UpConcat : public Kernel {
           for (int cell = 0; cell < kTaps; ++cell)
             targets[row][kTapOfCell[slot][cell]] =
                 out.pixel(corner + cell / 2 * out.cols + cell % 2) + slot * out.width;
-          if (slot < 2) append_skip(skip, out, corner + slot * out.cols, 2);
         }
-        matrix_.multiply(block, count * kSlots, [&targets, vectors](int row, int v, const Vec* sum) {
-          store(targets[row][v / vectors] + v % vectors * kLanes, *sum);
-        });
+        const int64_t next = top_left_of(first + kPixels, in.cols);
+        matrix_.multiply(block, count * kSlots,
+                         {out.floats(2 * kPixels), out.near(next), out.near(next + out.cols), in.near(first + kPixels)},
+                         [&targets, vectors](int row, int v, const Vec* sum) {
+                           store(targets[row][v / vectors] + v % vectors * kLanes, *sum);
+                         });
+        for (int64_t pixel = first; pixel < first + count; ++pixel)
+          for (const int line : {0, out.cols}) append_skip(skip, out, top_left_of(pixel, in.cols) + line, 2);
       };
       for_each_block(begin, end, up, kPixels);
     });
@@ -71,15 +78,16 @@ class DownConcat : public Kernel {
       for_each_block(begin, end, [&](int64_t first, int count) {
         int64_t corners[kBlock];
         for (int pixel = 0; pixel < count; ++pixel) corners[pixel] = top_left_of(first + pixel, out.cols);
-        project_.apply(
-            block, count,
+        const int64_t next = top_left_of(first + kBlock, out.cols);
+        project_.apply<silu>(
+            block, count, {in.floats(2 * kBlock), in.near(next), in.near(next + in.cols), out.near(first)},
             [&corners, in, taps = shrink_.data()](int pixel, int slot, int v) {
               const Vec* w = taps + (slot * in.width / kLanes + v) * 4;
               const int64_t upper = corners[pixel], lower = upper + in.cols;
               return in.get(upper, slot, v) * w[0] + in.get(upper + 1, slot, v) * w[1] + in.get(lower, slot, v) * w[2] +
                      in.get(lower + 1, slot, v) * w[3];
             },
-            [=](int pixel, int slot, int v, Vec value) { out.set(first + pixel, slot, v, silu(value)); });
+            [=](int pixel, int slot, int v, Vec value) { out.set(first + pixel, slot, v, value); });
         append_skip(skip, out, first, count);
       });
     });

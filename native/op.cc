@@ -15,7 +15,7 @@ namespace {
 
 constexpr char kDomain[] = "ai.fressdet";
 constexpr char kThreadsKey[] = "fressdet.threads";
-constexpr int kRangesAThread = 8;  // enough that a thread which falls behind delays the rest little
+constexpr int kRangesAThread = 24;  // enough that a thread which falls behind delays the rest little
 
 void check(ort::Status* status) {
   if (!status) return;
@@ -85,6 +85,14 @@ Registration describe(const OpType& type, int threads) {
   op.GetInputCharacteristic = op.GetOutputCharacteristic =
       op.GetInputMemoryType = [](const ort::CustomOp*, size_t) { return 0; };
   op.GetStartVersion = op.GetEndVersion = [](const ort::CustomOp*) { return 1; };
+  if (type.in_place) {
+    op.GetMayInplace = [](int** inputs, int** outputs) {
+      static int first = 0;
+      *inputs = *outputs = &first;
+      return size_t(1);
+    };
+    op.ReleaseMayInplace = [](int*, int*) {};
+  }
   op.CreateKernelV2 = [](const ort::CustomOp* self, ort::Table, const ort::KernelInfo* info, void** instance) {
     return reporting([&] {
       *instance = new Instance{std::unique_ptr<Kernel>(of(self).type.create(Constants(info))), of(self).threads};
@@ -203,7 +211,7 @@ extern "C" __attribute__((visibility("default"))) ort::Status* RegisterCustomOps
   ort::table = base->GetApi(ort::kApiVersion);
   if (!ort::table) {
     ort::table = base->GetApi(1);
-    return ort::CreateStatus(ort::kFail, "FressDet's native ops need ONNX Runtime 1.17 or later");
+    return ort::CreateStatus(ort::kFail, "FressDet's native ops need ONNX Runtime 1.18 or later");
   }
   return reporting([&] { check(ort::AddCustomOpDomain(options, domain_for(session_threads(options)))); });
 }

@@ -33,6 +33,9 @@ struct Feature {
   int64_t pixels() const { return int64_t(batch) * rows * cols; }
   int64_t index(int image, int y, int x) const { return (int64_t(image) * rows + y) * cols + x; }
   float* pixel(int64_t index) const { return data + index * kSlots * width; }
+  int64_t floats(int count) const { return int64_t(count) * kSlots * width; }
+  // For prefetching: past the last pixel, the last.
+  const float* near(int64_t index) const { return pixel(std::min(index, pixels() - 1)); }
   ALWAYS_INLINE Vec get(int64_t index, int slot, int v) const { return load(pixel(index) + slot * width + v * kLanes); }
   ALWAYS_INLINE void set(int64_t index, int slot, int v, Vec value) const {
     store(pixel(index) + slot * width + v * kLanes, value);
@@ -88,14 +91,16 @@ class Kernel {
 struct OpType {
   const char* name;
   size_t inputs, outputs;
+  bool in_place;  // the first output may share the first input's memory
   Kernel* (*create)(const Constants&);
 };
 
 std::vector<OpType>& op_types();
 
 template <class K>
-bool define_op(const char* name, size_t inputs, size_t outputs) {
-  op_types().push_back({name, inputs, outputs, [](const Constants& constants) -> Kernel* { return new K(constants); }});
+bool define_op(const char* name, size_t inputs, size_t outputs, bool in_place = false) {
+  op_types().push_back(
+      {name, inputs, outputs, in_place, [](const Constants& constants) -> Kernel* { return new K(constants); }});
   return true;
 }
 

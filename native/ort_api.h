@@ -7,7 +7,7 @@
 
 namespace ort {
 
-constexpr uint32_t kApiVersion = 17;  // the first with KernelContext_ParallelFor
+constexpr uint32_t kApiVersion = 18;  // the first with GetMayInplace
 constexpr int kFloat = 1, kFail = 1;
 
 struct Status;
@@ -45,6 +45,9 @@ struct CustomOp {
   void* InferOutputShapeFn;
   int (*GetStartVersion)(const CustomOp*);
   int (*GetEndVersion)(const CustomOp*);
+  size_t (*GetMayInplace)(int** inputs, int** outputs);
+  void (*ReleaseMayInplace)(int* inputs, int* outputs);
+  void* alias_callbacks[2];
 };
 
 inline Table table = nullptr;

@@ -47,8 +47,8 @@ class Pointwise {
   Operand* take_block(Scratch& scratch) const { return scratch.take<Operand>(kProducts * matrix_.layer_operands()); }
 
   // For up to kBlock pixels: reads `source(pixel, slot, vector)`, and calls `sink(pixel, slot, vector, value)`.
-  template <class Source, class Sink>
-  ALWAYS_INLINE void apply(Operand* block, int count, Source source, Sink sink) const {
+  template <Activation kActivation = identity, class Source, class Sink>
+  ALWAYS_INLINE void apply(Operand* block, int count, Ahead ahead, Source source, Sink sink) const {
     const int layer = matrix_.layer_operands(), depth = matrix_.depth_vectors();
     for (int pixel = 0; pixel < count; ++pixel)
       for (int v = 0; v < depth; ++v) {
@@ -62,13 +62,12 @@ class Pointwise {
         to[4 * layer] = Precision::pack(real);
       }
     const Vec* bias = bias_.data();
-    matrix_.multiply(block, count, [=](int pixel, int v, const Vec* product) __attribute__((always_inline)) {
+    matrix_.multiply(block, count, ahead, [=](int pixel, int v, const Vec* product) __attribute__((always_inline)) {
       const Vec mean = product[0] + bias[v], even = mean + product[1], odd = mean - product[1];
       const Vec real = product[2] + product[3], imaginary = product[2] - product[4];
-      sink(pixel, 0, v, even + real);
-      sink(pixel, 1, v, odd + imaginary);
-      sink(pixel, 2, v, even - real);
-      sink(pixel, 3, v, odd - imaginary);
+      const Bundle slots = kActivation({{even + real, odd + imaginary, even - real, odd - imaginary}});
+#pragma GCC unroll 4
+      for (int slot = 0; slot < kSlots; ++slot) sink(pixel, slot, v, slots.part[slot]);
     });
   }
 

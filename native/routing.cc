@@ -81,14 +81,26 @@ class SoftRouting : public Kernel {
       // The projection is linear, so the four prototypes go through it in place of the sixteen pixels.
       for (int cell = 0; cell < kCells; ++cell)
         for (int v = 0; v < vectors; ++v) block[v * kBlock + cell] = Precision::pack(prototypes[cell * vectors + v]);
-      project_.multiply(block, kCells, [=](int cell, int v, const Vec* sum) { prototypes[cell * vectors + v] = *sum; });
-      for (int pixel = 0; pixel < kArea; ++pixel)
-        if (window[pixel] != kPadding)
-          for (int v = 0; v < vectors; ++v) {
-            Vec sum = bias_[v];
-            for (int cell = 0; cell < kCells; ++cell) sum += shares[cell][pixel] * prototypes[cell * vectors + v];
-            store(spectral + window[pixel] * width + v * kLanes, silu(sum));
+      project_.multiply(block, kCells, {},
+                        [=](int cell, int v, const Vec* sum) { prototypes[cell * vectors + v] = *sum; });
+      for (int first = 0; first < kArea; first += kBundle)
+        for (int v = 0; v < vectors; ++v) {
+          Bundle sums;
+          for (int part = 0; part < kBundle; ++part) {
+            sums.part[part] = bias_[v];
+            for (int cell = 0; cell < kCells; ++cell)
+              sums.part[part] += shares[cell][first + part] * prototypes[cell * vectors + v];
           }
+          sums = silu(sums);
+          for (int part = 0; part < kBundle; ++part) {
+            const int64_t at = window[first + part];
+            if (at == kPadding) continue;
+            store(spectral + at * width + v * kLanes, sums.part[part]);
+            prefetch(spectral, (at + kSide) * width + v * kLanes);  // for the next window
+            for (int slot = 0; slot < kSlots; ++slot)
+              prefetch(in.pixel(at), in.floats(kSide) + slot * width + v * kLanes);
+          }
+        }
     });
   }
 
@@ -105,13 +117,15 @@ class SoftRouting : public Kernel {
       for (int cell = 0; cell < kCells; ++cell) dots[cell][pixel] = dot(own, prototypes + cell * vectors, vectors);
     }
     for (int first = 0; first < kArea; first += kLanes) {
-      Vec cosine[kCells], weight[kCells], best = splat(-1.0f), sum{}, certainty{}, along{}, squared{};
+      Bundle behind;
+      Vec cosine[kCells], best = splat(-1.0f), sum{}, certainty{}, along{}, squared{};
       for (int cell = 0; cell < kCells; ++cell) {
         cosine[cell] = load(dots[cell] + first) * load(inverse + first) * inverse_length(gram[cell][cell]);
         best = max(cosine[cell], best);
       }
-      for (int cell = 0; cell < kCells; ++cell)
-        sum += weight[cell] = exp2(max((cosine[cell] - best) * (tau_ * kLog2E), splat(-60.0f)));
+      for (int cell = 0; cell < kCells; ++cell) behind.part[cell] = cosine[cell] - best;
+      auto [weight] = exp_of(tau_, behind);
+      for (const Vec value : weight) sum += value;
       for (Vec& value : weight) value /= sum;
       for (int cell = 0; cell < kCells; ++cell) {
         certainty += weight[cell] * cosine[cell];
@@ -158,14 +172,20 @@ class HardRouting : public Kernel {
         Vec* sum = sums + winner[pixel] * vectors;
         const float* from = in.pixel(window[pixel]);
         if (!members[winner[pixel]]++) std::fill_n(sum, vectors, Vec{});
-        for (int v = 0; v < vectors; ++v) sum[v] += load(from + v * kLanes);
+        for (int v = 0; v < vectors; ++v) {
+          sum[v] += load(from + v * kLanes);
+          prefetch(from, in.floats(kSide) + v * kLanes);  // for the next window
+        }
       }
       for (int pixel = 0; pixel < kArea; ++pixel) {
         if (window[pixel] == kPadding) continue;
         const Vec* sum = sums + winner[pixel] * vectors;
         const float share = confidence[pixel] / members[winner[pixel]];
         float* to = out.pixel(window[pixel]);
-        for (int v = 0; v < vectors; ++v) store(to + v * kLanes, sum[v] * share);
+        for (int v = 0; v < vectors; ++v) {
+          store(to + v * kLanes, sum[v] * share);
+          prefetch(to, in.floats(kSide) + v * kLanes);
+        }
       }
     });
   }
@@ -223,8 +243,10 @@ class ConsistencyGate : public Kernel {
         }
         if (y > strip.top)
           for_each_block(strip.left, strip.right, [&](int x, int count) {
-            filter_.apply<silu>(ring, y - 1, count, [=](int pixel) { return x + pixel; }, spatial);
-            gate(in, spectral, spatial, out, in.index(strip.image, y - 1, x), count);
+            const int64_t first = in.index(strip.image, y - 1, x);
+            filter_.apply<silu>(ring, y - 1, count, [=](int pixel) { return x + pixel; }, spatial,
+                                {in.floats(count), in.pixel(first)});
+            gate(in, spectral, spatial, out, first, count, clustered.near(first + 2 * in.cols));
           });
       }
     });
@@ -234,7 +256,7 @@ class ConsistencyGate : public Kernel {
   static constexpr int kWidest = 48;
 
   static void gate(const Feature in, const float* spectral, const PixelBlock spatial, const Feature out, int64_t first,
-                   int count) {
+                   int count, const float* next_clustered) {
     float agreement[kBlock];
     for (int pixel = 0; pixel < count; ++pixel) {
       Vec both{}, spectral_squared{}, spatial_squared{};
@@ -251,10 +273,14 @@ class ConsistencyGate : public Kernel {
     for (int pixel = 0; pixel < count; ++pixel)
       for (int v = 0; v < spatial.vectors; ++v) {
         const Vec s = load(spectral + (first + pixel) * in.width + v * kLanes);
+        Bundle sums;
+        for (int slot = 0; slot < kSlots; ++slot) sums.part[slot] = s + spatial(pixel, slot, v);
+        const Bundle gates = sigmoid(sums);
+        prefetch(spectral, (first + in.cols + pixel) * in.width + v * kLanes);
         for (int slot = 0; slot < kSlots; ++slot) {
           const Vec value = in.get(first + pixel, slot, v);
-          out.set(first + pixel, slot, v,
-                  value + value * (agreement[pixel] / logistic_divisor(s + spatial(pixel, slot, v))));
+          out.set(first + pixel, slot, v, value + value * (agreement[pixel] * gates.part[slot]));
+          prefetch(next_clustered, in.floats(pixel) + slot * in.width + v * kLanes);
         }
       }
   }
@@ -264,7 +290,7 @@ class ConsistencyGate : public Kernel {
 };
 
 const bool kDefined = define_op<SoftRouting>("SoftRouting", 4, 2) && define_op<HardRouting>("HardRouting", 3, 1) &&
-                      define_op<ConsistencyGate>("ConsistencyGate", 5, 1);
+                      define_op<ConsistencyGate>("ConsistencyGate", 5, 1, true);
 
 }  // namespace
 }  // namespace fressdet

@@ -38,23 +38,23 @@ class StageMlp : public Kernel {
         for_each_block(left, right, [&](int x, int count) {
           const int64_t first = in.index(strip.image, y, x), sum = sums.index(0, y % 2, x - left);
           project_.apply(
-              project_block, count, [=](int pixel, int slot, int v) { return warped.get(first + pixel, slot, v); },
+              project_block, count, {}, [=](int pixel, int slot, int v) { return warped.get(first + pixel, slot, v); },
               [=](int pixel, int slot, int v, Vec value) {
                 sums.set(sum + pixel, slot, v, in.get(first + pixel, slot, v) + value);
               });
           norm_.apply(sums.pixel(sum), normed.data, count);
-          expand_.apply(
-              expand_block, count, [=](int pixel, int slot, int v) { return normed.get(pixel, slot, v); },
-              [x, row = ring.row(y)](int pixel, int slot, int v, Vec value) {
-                row.at(x + pixel, slot, v) = gelu(value);
-              });
+          expand_.apply<gelu>(
+              expand_block, count,
+              {in.floats(count), in.near(first + in.cols), warped.near(first + in.cols), out.near(first)},
+              [=](int pixel, int slot, int v) { return normed.get(pixel, slot, v); },
+              [x, row = ring.row(y)](int pixel, int slot, int v, Vec value) { row.at(x + pixel, slot, v) = value; });
         });
       if (y > strip.top)
         for_each_block(strip.left, strip.right, [&](int x, int count) {
           const int64_t first = in.index(strip.image, y - 1, x), sum = sums.index(0, (y - 1) % 2, x - left);
           filter_.apply<gelu>(ring, y - 1, count, [=](int pixel) { return x + pixel; }, filtered);
-          reduce_.apply(reduce_block, count, filtered, [=](int pixel, int slot, int v, Vec value) {
-            out.set(first + pixel, slot, v, sums.get(sum + pixel, slot, v) + gelu(value));
+          reduce_.apply<gelu>(reduce_block, count, {}, filtered, [=](int pixel, int slot, int v, Vec value) {
+            out.set(first + pixel, slot, v, sums.get(sum + pixel, slot, v) + value);
           });
         });
     }

@@ -21,7 +21,8 @@ class WarpCode : public Kernel {
       for_each_block(begin, end, [&](int64_t first, int count) {
         norm_.apply(in.pixel(first), normed.pixel(first), count);
         latent_.apply(
-            block, count, [=](int pixel, int slot, int v) { return normed.get(first + pixel, slot, v); },
+            block, count, {in.floats(kBlock), in.near(first + kBlock), normed.near(first + kBlock)},
+            [=](int pixel, int slot, int v) { return normed.get(first + pixel, slot, v); },
             [=](int pixel, int slot, int v, Vec value) {
               std::memcpy(code + ((first + pixel) * kSlots + slot) * kRank + v * kLanes, &value,
                           std::min(kRank, kLanes) * sizeof(float));
@@ -51,7 +52,7 @@ class SpectralWarp : public Kernel {
           begin, end,
           [&](int64_t first, int count) {
             find_steps(code + first * kRank, count, steps);
-            find_positions(count, steps);
+            find_positions(count, steps, {kRows * width_, in.near((first + kRows) / kSlots)});
             resample(in.data + first * width_, count, steps, out.data + first * width_);
           },
           kRows);
@@ -76,10 +77,12 @@ class SpectralWarp : public Kernel {
     activate<softplus>(steps, count * vectors);
   }
 
-  void find_positions(int count, Vec* steps) const {
+  void find_positions(int count, Vec* steps, Ahead ahead) const {
+    ahead.spread_over(count);
     const int vectors = width_ / kLanes;
     const float last = width_ - 1;
     for (int row = 0; row < count; ++row, steps += vectors) {
+      ahead.step();
       Vec travelled{};
       for (int v = 0; v < vectors; ++v) {
         const Ints moves = lane_numbers() + v > 0;  // the first channel stays where it is
@@ -91,22 +94,24 @@ class SpectralWarp : public Kernel {
     }
   }
 
-  void resample(const float* from, int count, const Vec* positions, float* to) const {
+  // The results replace the positions first, since `to` may be `from`.
+  void resample(const float* from, int count, Vec* positions, float* to) const {
     const int width = width_, vectors = width / kLanes;
-    for (int row = 0; row < count; ++row, from += width, to += width)
-      for (int v = 0; v < vectors; ++v) {
-        const Vec position = *positions++;
-        const Ints below = __builtin_convertvector(min(position, splat(width - 2)), Ints);
+    Vec* position = positions;
+    for (int row = 0; row < count; ++row, from += width)
+      for (int v = 0; v < vectors; ++v, ++position) {
+        const Ints below = __builtin_convertvector(min(*position, splat(width - 2)), Ints);
         const Vec low = lookup(from, vectors, below), high = lookup(from, vectors, below + 1);
-        store(to + v * kLanes, low + (position - __builtin_convertvector(below, Vec)) * (high - low));
+        *position = low + (*position - __builtin_convertvector(below, Vec)) * (high - low);
       }
+    std::memcpy(to, positions, count * width * sizeof(float));
   }
 
   int width_;
   std::vector<Vec> basis_;
 };
 
-const bool kDefined = define_op<WarpCode>("WarpCode", 5, 2) && define_op<SpectralWarp>("SpectralWarp", 3, 1);
+const bool kDefined = define_op<WarpCode>("WarpCode", 5, 2) && define_op<SpectralWarp>("SpectralWarp", 3, 1, true);
 
 }  // namespace
 }  // namespace fressdet

@@ -20,6 +20,8 @@ from fressdet_export.ops import backbone, head, routing
 from fressdet_trt.kernels import NODE_ATTRIBUTES, PLUGIN_OPS
 
 _IR_VERSION = 9
+# Their kernels can overwrite their first input, if ONNX Runtime knows that the output has its shape.
+_IN_PLACE = ("SpectralWarp", "ConsistencyGate")
 
 
 class Form(Enum):
@@ -33,6 +35,7 @@ class Form(Enum):
 class _Network:
     def __init__(self, checkpoint: Checkpoint, form: Form, half: bool) -> None:
         self.g, self.functions = Builder(half), dict[str, onnx.FunctionProto]()
+        self.shapes: list[onnx.ValueInfoProto] = []
         self._folded, self._form = Folded(checkpoint), form
 
     def call(self, layer: str, body: Callable[..., Any], *inputs: Any, **attributes: int) -> Any:
@@ -46,6 +49,9 @@ class _Network:
         if op_type not in self.functions:
             self.functions[op_type] = _function(op_type, body, len(inputs), list(attributes), list(extra), self.g.half)
         outputs = self.g.node(op_type, inputs, len(self.functions[op_type].output), DOMAIN, **attributes, **extra)
+        if self._form is Form.FUSED and op_type in _IN_PLACE:
+            shape = ["batch", f"{layer}.rows", f"{layer}.cols", sizes.SLOTS, f"{layer}.width"]
+            self.shapes += [_tensor(name, *shape) for name in (inputs[0], outputs[0])]
         return outputs if len(outputs) > 1 else outputs[0]
 
     def stage(self, index: int, feature: Value) -> Any:
@@ -115,6 +121,10 @@ class _Network:
             self.g.rename(self.g("Concat", *parts, axis=1), name)
 
 
+def _tensor(name: str, *shape: int | str) -> onnx.ValueInfoProto:
+    return helper.make_tensor_value_info(name, TensorProto.FLOAT, shape)
+
+
 def _function(
     op_type: str, body: Callable[..., Any], inputs: int, attributes: list[str], unused: list[str], half: bool
 ) -> onnx.FunctionProto:
@@ -138,17 +148,14 @@ def build_model(checkpoint: Checkpoint, form: Form = Form.FUSED, half: bool = Fa
     spec, network = checkpoint.spec, _Network(checkpoint, form, half)
     network.build()
 
-    def tensor(name: str, *shape: int | str) -> onnx.ValueInfoProto:
-        return helper.make_tensor_value_info(name, TensorProto.FLOAT, shape)
-
-    inputs, constants = [tensor(IMAGE_INPUT, "batch", len(spec.bands), "rows", "cols")], network.g.constants
+    inputs, constants = [_tensor(IMAGE_INPUT, "batch", len(spec.bands), "rows", "cols")], network.g.constants
     if form is Form.FUSED:  # an input with an initialiser is optional, and this default keeps every anchor
-        inputs.append(tensor(THRESHOLD_INPUT))
+        inputs.append(_tensor(THRESHOLD_INPUT))
         constants.append(numpy_helper.from_array(np.zeros((), np.float32), THRESHOLD_INPUT))
     widths = (len(spec.classes), sizes.SLOTS, sizes.SLOTS)
-    outputs = [tensor(name, "batch", "anchors", width) for name, width in zip(Prediction._fields, widths, strict=True)]
+    outputs = [_tensor(name, "batch", "anchors", width) for name, width in zip(Prediction._fields, widths, strict=True)]
     model = helper.make_model(
-        helper.make_graph(network.g.nodes, "FressDet", inputs, outputs, constants),
+        helper.make_graph(network.g.nodes, "FressDet", inputs, outputs, constants, value_info=network.shapes),
         functions=list(network.functions.values()),
         opset_imports=[helper.make_opsetid("", OPSET), helper.make_opsetid(DOMAIN, DOMAIN_VERSION)],
         ir_version=_IR_VERSION,

@@ -126,7 +126,7 @@ def _detection_overlaps(runner: Runner, case: Case, tolerance: Tolerance) -> NDA
     # Both sides rank by the checkpoint's scores, just compared: on a blank tile, rounding would set the order.
     scores = expected.scores * _is_well_defined(expected, shape, spec, tolerance)[None, :, None]
     conf = max(min(spec.confidence, np.sort(scores.max(-1)[0])[-_FEWEST_CANDIDATES]), math.ulp(1.0))
-    actual = runner.run(case.pixels, conf * (1 - 10 * tolerance.outputs))  # as detection runs it, skipping anchors
+    actual = runner.run(case.pixels, conf - 2 * tolerance.outputs)  # as detection runs it, skipping anchors
     first, second = (
         decode_tile(side._replace(scores=scores), shape, spec, conf, spec.iou) for side in (expected, actual)
     )

@@ -13,7 +13,8 @@ def decode_tile(prediction: Prediction, shape: tuple[int, ...], spec: ModelSpec,
     """The boxes of a batch of one, whose input had `shape` (rows, cols), best first."""
     scores, sides, angles = (output[0] for output in prediction)
     # One flat pass is far quicker than a maximum over a short last axis.
-    passing = np.unique(np.flatnonzero(scores >= np.float32(conf)) // scores.shape[1])
+    passing = np.flatnonzero(scores >= np.float32(conf)) // scores.shape[1]
+    passing = passing[np.diff(passing, prepend=-1) > 0]
     scores, sides, angles = (output[passing].astype(np.float64) for output in (scores, sides, angles))
     boxes = canonical(decode_boxes(sides, angles, anchor_grid(*shape)[passing], spec.architecture.decoding))
     found = Detections(boxes, scores.max(1), scores.argmax(1), spec.classes)[np.isfinite(boxes).all(1)]

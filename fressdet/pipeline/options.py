@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from fressdet.errors import UsageError
+from fressdet.pipeline.tiling import DEFAULT_TILE
 from fressdet.raster.opening import check_axes, parse_crs
 
-DEFAULT_TILE = 1536
 SMALLEST_TILE = 256
 
 

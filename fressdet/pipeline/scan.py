@@ -49,8 +49,8 @@ class Scan:
         self.image = Image(source, choice, spec.zoom * self._resampling(source), gain, offset)
         overlap = options.overlap
         if overlap is None:
-            overlap = min(max(math.ceil(spec.object_length), _SMALLEST_OVERLAP), options.tile_size // 2)
-        self.grid = lay_tiles(self.image, spec.architecture.size_multiple, options.tile_size, overlap)
+            overlap = min(max(math.ceil(spec.object_length), _SMALLEST_OVERLAP), options.tile_size // 3)
+        self.grid = lay_tiles(self.image, spec.architecture.size_multiple, options.tile, overlap)
 
     def _resampling(self, source: Source) -> float:
         trained, resolution = self.spec.resolution, source.resolution() if self.spec.resolution else None

@@ -1,7 +1,7 @@
 """Lays tiles over an image so that a quarter turn of the image turns the tiles with it.
 
-The image is padded evenly to a canvas. Tiles start at multiples of 128 px in it, and their sizes
-equal the canvas's modulo 128: then ReCoW's windows fall where they would in the whole image.
+The image is padded evenly to a canvas. Tiles start at multiples of 64 px in it, so ReCoW's windows on
+P3 and P4 fall where they would in the whole image. So do P5's, where 128 px costs no more overlap.
 """
 
 import math
@@ -16,7 +16,11 @@ from fressdet.model.architecture import STRIDES, WINDOW
 from fressdet.raster.image import Image
 from fressdet.raster.window import Window
 
-_PERIOD = WINDOW * STRIDES[-1]
+DEFAULT_TILE = 1536
+
+_P4_PERIOD, _P5_PERIOD = (WINDOW * stride for stride in STRIDES[1:])
+_LONGEST_UNCUT = 2048
+_LONGEST_SIDE = 4096
 _PROFILE_SIZE = 1024
 
 
@@ -63,30 +67,39 @@ class Grid:
         ]
 
 
-def lay_tiles(image: Image, multiple: int, tile: int, overlap: int) -> Grid:
-    above, left = _odd_pixel_goes_first(image)
-    return Grid(spans(image.rows, multiple, tile, overlap, above), spans(image.cols, multiple, tile, overlap, left))
+def lay_tiles(image: Image, multiple: int, tile: int | None, overlap: int) -> Grid:
+    """With no size given, a narrow image gets oblong tiles of the default area, and so fewer seams."""
+    sizes, short = (image.rows, image.cols), min(image.rows, image.cols)
+    limits = [tile or DEFAULT_TILE] * 2
+    if tile is None and short <= _LONGEST_UNCUT and max(sizes) > short:
+        limits = [_LONGEST_UNCUT if size == short else min(DEFAULT_TILE**2 // short, _LONGEST_SIDE) for size in sizes]
+    down, across = (
+        spans(size, multiple, limit, overlap, odd_first)
+        for size, limit, odd_first in zip(sizes, limits, _odd_pixel_goes_first(image), strict=True)
+    )
+    return Grid(down, across)
 
 
 def spans(size: int, multiple: int, tile: int, overlap: int, odd_first: bool = False) -> list[Span]:
-    """Tiles of at most `tile` pixels where the overlap leaves room, sharing at least `overlap`."""
+    """Tiles of at most `tile` pixels that share at least `overlap`, which is at most half of it."""
     canvas = math.ceil(size / multiple) * multiple
     origin = -((canvas - size + odd_first) // 2)
-    shared = overlap + (canvas - overlap) % _PERIOD
-    periods = (canvas - shared) // _PERIOD
-    if canvas <= tile or periods < 2:
+    if canvas <= tile:
         return [Span(origin, origin + canvas, -math.inf, math.inf)]
-    count = math.ceil(periods / max((tile - shared) // _PERIOD, 1))
-    if count % 2 == 0 and periods % 2:
-        count += 1  # no even number of tiles could be symmetric
-    half = [round(index * periods / count) for index in range(count // 2 + 1)]
-    steps = sorted({*half, *(periods - step for step in half)})
-    starts = [origin + step * _PERIOD for step in steps]
-    seams = [-math.inf, *(start + shared / 2 for start in starts[1:-1]), math.inf]
-    return [
-        Span(start, following + shared, *core)
-        for (start, following), core in zip(pairwise(starts), pairwise(seams), strict=True)
-    ]
+    shared = overlap + (canvas - overlap) % _P4_PERIOD
+    period = _P5_PERIOD if (canvas - shared) % _P5_PERIOD == 0 and tile - shared >= _P5_PERIOD else _P4_PERIOD
+    periods = (canvas - shared) // period
+    count = math.ceil(periods / ((tile - shared) // period))
+    # An even number of tiles is symmetric over an odd number of periods only if the middle two share one more.
+    spare = int(count % 2 == 0 and periods % 2 == 1)
+    half = [round(index * (periods + spare) / count) for index in range(count // 2 + 1)]
+    steps = sorted({*half, *(periods + spare - step for step in half)})
+    edges = []
+    for index, (first, last) in enumerate(pairwise(steps)):
+        base = origin - period * spare * (2 * index >= count)
+        edges.append((base + first * period, base + last * period + shared))
+    seams = [-math.inf, *((stop + start) / 2 for (_, stop), (start, _) in pairwise(edges)), math.inf]
+    return [Span(*edge, *core) for edge, core in zip(edges, pairwise(seams), strict=True)]
 
 
 def _odd_pixel_goes_first(image: Image) -> tuple[bool, bool]:

@@ -1,5 +1,6 @@
 """ONNX Runtime: on the CPU with the native ops, or on CUDA."""
 
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from fressdet.model.spec import METADATA_KEY, read_header
 from fressdet.runtime.exported import FORMAT_VERSION, IMAGE_INPUT, THRESHOLD_INPUT
 from fressdet.runtime.threads import usable_cpus
 
+_ARENA_BYTES = 512 << 20
 _CUDA = "CUDAExecutionProvider"
 _FATAL_ONLY = 4  # failures reach us as exceptions, and would be printed twice
 
@@ -38,6 +40,8 @@ class OnnxRunner:
         # Between runs the cores belong to reading and suppression.
         options.add_session_config_entry("session.force_spinning_stop", "1")
         options.enable_mem_pattern = False  # it would keep one more block for each size of tile
+        if gpu is None and _share_one_arena():
+            options.add_session_config_entry("session.use_env_allocators", "1")
         if profile:
             options.enable_profiling, options.profile_file_prefix = True, str(profile)
         if gpu is not None:
@@ -70,6 +74,20 @@ class OnnxRunner:
         if self._takes_threshold:
             feeds[THRESHOLD_INPUT] = np.array(threshold, np.float32)
         return Prediction(*self.session.run(Prediction._fields, feeds))
+
+
+@cache
+def _share_one_arena() -> bool:
+    """A session's own arena grows in regions that never merge, and touches half as much memory again.
+
+    This one starts as a single region, of which only the pages in use are ever resident.
+    """
+    memory = onnxruntime.OrtMemoryInfo("Cpu", onnxruntime.OrtAllocatorType.ORT_ARENA_ALLOCATOR, 0, onnxruntime.OrtMemType.DEFAULT)
+    try:
+        onnxruntime.create_and_register_allocator(memory, onnxruntime.OrtArenaCfg({"initial_chunk_size_bytes": _ARENA_BYTES}))
+    except RuntimeError:  # the application has registered its own
+        return False
+    return True
 
 
 def _require_cuda(name: str) -> None:

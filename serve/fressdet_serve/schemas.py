@@ -4,7 +4,8 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from fressdet.pipeline.options import DEFAULT_TILE, SMALLEST_TILE, Options, parse_list, parse_range
+from fressdet.pipeline.options import SMALLEST_TILE, Options, parse_list, parse_range
+from fressdet.pipeline.tiling import DEFAULT_TILE
 
 
 class ImageQuery(BaseModel):
