@@ -26,6 +26,11 @@ results = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 messages = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        messages.print(f"warning: {record.getMessage()}")
+
+
 def application() -> typer.Typer:
     return typer.Typer(
         add_completion=False,
@@ -37,9 +42,7 @@ def application() -> typer.Typer:
 
 def run(app: typer.Typer) -> None:
     """Exit 1 is a failed input, and 2 a wrong call."""
-    handler = logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("warning: %(message)s"))
-    logging.getLogger("fressdet").addHandler(handler)
+    logging.getLogger("fressdet").handlers = [_Warnings()]
     try:
         app()
     except FressDetError as error:

@@ -131,7 +131,8 @@ class Depthwise {
 #pragma GCC unroll 9
     for (int tap = 0; tap < 9; ++tap)
 #pragma GCC unroll 4
-      for (int part = 0; part < kBundle; ++part) sums.part[part] += lines[tap / 3][column(part) + tap % 3 - 1] * w[tap];
+      for (int part = 0; part < kBundle; ++part)
+        sums.part[part] = multiply_add(lines[tap / 3][column(part) + tap % 3 - 1], w[tap], sums.part[part]);
   }
 
   std::vector<Vec> taps_, bias_;

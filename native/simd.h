@@ -6,6 +6,8 @@
 
 #if defined(__AVX2__)
 #include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 #define ALWAYS_INLINE inline __attribute__((always_inline))
@@ -65,6 +67,19 @@ ALWAYS_INLINE Vec max(Vec first, Vec second) {
   return _mm256_max_ps(first, second);
 #else
   return first > second ? first : second;
+#endif
+}
+
+// Left to itself the compiler fuses some products and not others, and a result then depends on how the work was split.
+ALWAYS_INLINE Vec multiply_add(Vec first, Vec second, Vec sum) {
+#if defined(__AVX512F__)
+  return _mm512_fmadd_ps(first, second, sum);
+#elif defined(__AVX2__)
+  return _mm256_fmadd_ps(first, second, sum);
+#elif defined(__aarch64__)
+  return vfmaq_f32(sum, first, second);
+#else
+  return first * second + sum;
 #endif
 }
 

@@ -55,6 +55,14 @@ class _ModelHolder(distributed.WorkerPlugin):
             return self._backend
 
 
+def _try_block(*arguments: Any) -> list[TileResult] | FressDetError:
+    """A bad file comes back as a value. Raised, it would be logged with a traceback, and its cause may not pickle."""
+    try:
+        return _run_block(*arguments)
+    except FressDetError as error:
+        return type(error)(str(error))
+
+
 def _run_block(holder_name: str, files: Sequence[str], options: Options, tiles: Sequence[Tile]) -> list[TileResult]:
     holder: Any = distributed.get_worker().plugins[holder_name]
     backend, results = holder.backend(), []
@@ -101,11 +109,11 @@ class ClusterWorkers:
         lost = FressDetError(f"{self._address}: the scheduler was lost; run the same command again to resume")
         if self._client.status != "running":
             raise lost
-        future = self._client.submit(_run_block, self._holder, located, scan.options, list(tiles), pure=False)
+        future = self._client.submit(_try_block, self._holder, located, scan.options, list(tiles), pure=False)
 
         def collect() -> list[TileResult]:
             try:
-                results: list[TileResult] = future.result()
+                results: list[TileResult] | FressDetError = future.result()
                 self._capacity = 4 * max(sum(self._client.nthreads().values()), 1)
             except distributed.KilledWorker as error:
                 raise InputError(
@@ -113,6 +121,8 @@ class ClusterWorkers:
                 ) from error
             except (CancelledError, OSError) as error:
                 raise lost from error
+            if isinstance(results, FressDetError):
+                raise results
             return results
 
         return collect

@@ -45,7 +45,9 @@ def detect(
     ] = None,
     bands: BandsOption = None,
     classes: Annotated[str | None, typer.Option(metavar="car,bus", help="Classes to keep.")] = None,
-    tile: Annotated[int | None, typer.Option(help="The longest side run at once. Default: tiles of 1536 x 1536's area.")] = None,
+    tile: Annotated[
+        int | None, typer.Option(help="The longest side run at once. Default: tiles of 1536 x 1536's area.")
+    ] = None,
     overlap: Annotated[
         int | None, typer.Option(help="The least that tiles share. Default: the model's object length.")
     ] = None,

@@ -127,7 +127,7 @@ def _model(model: str) -> dict[str, Any]:
     if is_engine(path):
         engine = read_engine(path)[1]
         return facts | {
-            "backend": f"TensorRT {engine.tensorrt}, {engine.precision}, on {engine.gpu}",
+            "backend": engine.backend,
             "rebuild": engine.command,
         }
     return facts | {"backend": "PyTorch" if spec.architecture.variations else native.describe(native.default_build())}

@@ -15,13 +15,17 @@ class Recipe:
 
     epochs: float | None = None  # an epoch draws as many pixels as the training images hold
     batch: int = 8  # of the largest crop; smaller crops come in batches of as many pixels
-    crops: tuple[int, ...] = (256,)  # each step takes the next size
+    crops: tuple[int, ...] = (256,)  # each step takes the next size; none is whole images
     object_share: float = 0.5  # of crops that are placed on an object
     learning_rate: float = 0.01
     final_learning_rate: float = 0.0001
     momentum: float = 0.937
     weight_decay: float = 0.0005
     warmup_epochs: float = 3.0
+    box_loss: float = 7.5
+    class_loss: float = 0.5
+    sides_loss: float = 1.5
+    basis_rate: float = 1.0  # the warp bases learn at this share of the rate
     flip: bool = False
     rotate: float = 0.0  # share of crops turned by a free angle
     scale: float = 0.0  # sizes vary by up to this fraction, in half of the crops
@@ -48,10 +52,12 @@ def parse_recipe(section: Any, source: str) -> Recipe:
 
 
 def _setting(key: str, value: Any, default: Any) -> Any:
+    if key == "crops" and value == "whole":
+        return ()
     if key == "crops":
         crops = tuple(value) if isinstance(value, list) else (value,)
         if not crops or not all(isinstance(size, int) and size > 0 and size % 32 == 0 for size in crops):
-            raise ValueError("give multiples of 32")
+            raise ValueError("give multiples of 32, or whole")
         return crops
     if isinstance(default, bool):
         if not isinstance(value, bool):

@@ -42,7 +42,7 @@ def read_split(dataset: Dataset, name: str, band_count: int | None = None) -> Sp
         try:
             files = with_companions(image, dataset.companions)
             with closing(open_source(files, dataset.axes)) as source:
-                choice = choose_bands(source, band_count, dataset.bands)
+                choice = choose_bands(source, band_count, dataset.bands, merge_grey=True)
                 collector = Collector(dataset.rules, source.rows, source.cols)
                 split.unlabelled += not finder.read(Path(image), keys[image], source, collector)
         except InputError as error:

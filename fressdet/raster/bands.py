@@ -23,8 +23,10 @@ class BandChoice(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def choose_bands(source: Source, count: int | None, requested: Sequence[int | str] | None = None) -> BandChoice:
-    """`count` is what the model takes. With None, take what a person would call the image's bands."""
+def choose_bands(
+    source: Source, count: int | None, requested: Sequence[int | str] | None = None, merge_grey: bool = False
+) -> BandChoice:
+    """`count` is what the model takes. With None, take all but the masks, and with `merge_grey` only one of three alike."""
     alpha = tuple(index for index, band in enumerate(source.bands) if band.alpha)
     if requested:
         data = tuple(_find(source, band) for band in requested)
@@ -38,7 +40,7 @@ def choose_bands(source: Source, count: int | None, requested: Sequence[int | st
 
     masks = tuple(index for index in alpha if _is_opacity(source, index))
     choice = BandChoice(tuple(index for index in range(len(source.bands)) if index not in masks), masks)
-    if len(choice.data) == count:
+    if len(choice.data) == count or not (count or merge_grey):
         return choice
     if len(source.bands) - len(alpha) == count:
         kept = tuple(index for index in choice.data if index not in alpha)

@@ -36,6 +36,10 @@ class EngineInfo:
     sha256: str
     command: str  # that builds it again
 
+    @property
+    def backend(self) -> str:
+        return f"TensorRT {self.tensorrt}, {self.precision}, {'plugins' if self.plugins else 'function bodies'}, on {self.gpu}"
+
     def stale(self, name: str, cause: str) -> ModelError:
         return ModelError(f"{name}: {cause}; rebuild it with: {self.command}")
 

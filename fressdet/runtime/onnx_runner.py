@@ -82,9 +82,13 @@ def _share_one_arena() -> bool:
 
     This one starts as a single region, of which only the pages in use are ever resident.
     """
-    memory = onnxruntime.OrtMemoryInfo("Cpu", onnxruntime.OrtAllocatorType.ORT_ARENA_ALLOCATOR, 0, onnxruntime.OrtMemType.DEFAULT)
+    memory = onnxruntime.OrtMemoryInfo(
+        "Cpu", onnxruntime.OrtAllocatorType.ORT_ARENA_ALLOCATOR, 0, onnxruntime.OrtMemType.DEFAULT
+    )
     try:
-        onnxruntime.create_and_register_allocator(memory, onnxruntime.OrtArenaCfg({"initial_chunk_size_bytes": _ARENA_BYTES}))
+        onnxruntime.create_and_register_allocator(
+            memory, onnxruntime.OrtArenaCfg({"initial_chunk_size_bytes": _ARENA_BYTES})
+        )
     except RuntimeError:  # the application has registered its own
         return False
     return True

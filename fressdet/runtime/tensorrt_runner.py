@@ -66,7 +66,7 @@ class TensorRtRunner:
                 name, f"was built for {info.gpu} (sm_{info.capability}), and this is {gpu.name} (sm_{gpu.capability})"
             )
         self.spec, self._info, self._name, self._gpu = info.spec, info, name, gpu
-        self.backend = f"TensorRT {info.tensorrt}, {info.precision}, {'plugins' if info.plugins else 'function bodies'}, on {gpu.name}"
+        self.backend = info.backend
         self.largest_batch = info.profile.batch
         self.largest_side: int | None = info.profile.size
         self._lock = threading.Lock()

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from fressdet.training.loss import detection_loss
 from fressdet.training.team import Team
 
 _WARMUP_MOMENTUM = 0.8
-_WARMUP_BIAS_RATE = 0.1
+_WARMUP_BIAS_FACTOR = 10.0  # the paper's biases start at 0.1, for a rate of 0.01
 _GRADIENT_CEILING = 10.0
 _AVERAGE_DECAY = 0.9999
 _AVERAGE_SHARE = 0.05  # the average looks back over about this share of the steps so far
@@ -38,31 +39,36 @@ class Learner:
         self.average = copy.deepcopy(self.network).eval().requires_grad_(False)
         self.device, self._recipe, self._team = device, recipe, team
         self.precision = mixed_precision(device)
-        named = list(network.named_parameters())
-        biases = [value for name, value in named if name.endswith("bias")]
-        gains = [value for name, value in named if value.ndim == 1 and not name.endswith("bias")]
-        kernels = [value for _, value in named if value.ndim > 1]
-        groups: list[dict[str, Any]] = [{"params": biases}, {"params": gains}, {"params": kernels}]
-        groups[-1]["weight_decay"] = recipe.weight_decay
-        self._optimiser = torch.optim.AdamW(groups, weight_decay=0.0, fused=True)
+        by_role = defaultdict(list)
+        for name, parameter in network.named_parameters():
+            by_role[name.endswith("bias"), parameter.ndim > 1, ".basis." in name].append(parameter)
+        groups: list[dict[str, Any]] = [
+            {
+                "params": parameters,
+                "weight_decay": recipe.weight_decay * is_kernel,
+                "share": recipe.basis_rate if is_basis else 1.0,
+                "start": _WARMUP_BIAS_FACTOR * recipe.learning_rate * is_bias,
+            }
+            for (is_bias, is_kernel, is_basis), parameters in by_role.items()
+        ]
+        self._optimiser = torch.optim.AdamW(groups, fused=True)
 
     def schedule(self, progress: float, warmth: float) -> float:
         """Set the rates, given the shares of the run and of the warm-up that are done. Returns the main one."""
         recipe = self._recipe
         rate = float(np.interp(progress, (0, 1), (recipe.learning_rate, recipe.final_learning_rate)))
         momentum = float(np.interp(warmth, (0, 1), (_WARMUP_MOMENTUM, recipe.momentum)))
-        # The paper's biases start at ten times its rate.
-        starts = (_WARMUP_BIAS_RATE * recipe.learning_rate / Recipe.learning_rate, 0.0, 0.0)
-        for group, start in zip(self._optimiser.param_groups, starts, strict=True):
-            group["lr"], group["betas"] = float(np.interp(warmth, (0, 1), (start, rate))), (momentum, 0.999)
-        return float(self._optimiser.param_groups[-1]["lr"])
+        for group in self._optimiser.param_groups:
+            group["lr"] = group["share"] * float(np.interp(warmth, (0, 1), (group["start"], rate)))
+            group["betas"] = (momentum, 0.999)
+        return rate * min(warmth, 1)
 
     def learn(self, batch: Batch, step: int) -> Tensor:
         """Returns the loss terms. Raises `FloatingPointError`, with no weight updated, if they are not finite."""
         batch = Batch(*(part.to(self.device) for part in batch))
         with torch.autocast(self.device.type, self.precision, enabled=self.precision is not None):
             logits = self.network(batch.pixels)
-        losses = detection_loss(logits, batch, self.network.spec.architecture.decoding)
+        losses = detection_loss(logits, batch, self.network.spec.architecture.decoding, self._recipe)
         self._optimiser.zero_grad()
         losses.sum().backward()
         self._team.average([parameter.grad for parameter in self.network.parameters() if parameter.grad is not None])

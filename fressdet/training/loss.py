@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from fressdet.data.recipe import Recipe
 from fressdet.model.architecture import SIDE_BINS
 from fressdet.model.decode import QUARTER_TURN, SIDE_SLOTS, anchor_grid, angle_range, decode_boxes
 from fressdet.network.head import Logits
 from fressdet.training.assign import assign, in_box_frame, prob_iou
 from fressdet.training.crops import Batch
 
-LOSS_GAINS = {"box": 7.5, "class": 0.5, "sides": 1.5}
+LOSSES = ("box_loss", "class_loss", "sides_loss")  # as the recipe names their gains
 
 
 def side_targets(boxes: Tensor, anchors: Tensor, decoding: str) -> Tensor:
@@ -32,8 +33,8 @@ def distribution_focal_loss(bins: Tensor, targets: Tensor) -> Tensor:
     return -(shares * bins.log_softmax(-1)).sum(-1).mean(-1)
 
 
-def detection_loss(logits: Logits, batch: Batch, decoding: str) -> Tensor:
-    """The three weighted terms, in the order of `LOSS_GAINS`."""
+def detection_loss(logits: Logits, batch: Batch, decoding: str, recipe: Recipe) -> Tensor:
+    """The three weighted terms, in the order of `LOSSES`."""
     anchors = logits.classes.new_tensor(anchor_grid(*batch.pixels.shape[2:]).tolist())
     boxes = decode_boxes(logits.sides(), logits.angles, anchors, decoding, torch)
     chosen = assign(logits.classes.sigmoid(), boxes, anchors, batch)
@@ -48,5 +49,5 @@ def detection_loss(logits: Logits, batch: Batch, decoding: str) -> Tensor:
     sides = side_targets(chosen.boxes, anchors[chosen.anchor], decoding)
     side_loss = distribution_focal_loss(logits.bins[positives], sides) @ chosen.quality
 
-    gains = targets.new_tensor(list(LOSS_GAINS.values()))
+    gains = targets.new_tensor([getattr(recipe, name) for name in LOSSES])
     return gains * torch.stack([box_loss, class_loss, side_loss]) / chosen.quality.sum().clamp(min=1)

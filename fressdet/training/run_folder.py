@@ -11,7 +11,7 @@ from fressdet.errors import ModelError, UsageError
 from fressdet.files import write_atomically
 from fressdet.model.checkpoint import Checkpoint, load_checkpoint
 from fressdet.plots import plot_training
-from fressdet.training.loss import LOSS_GAINS
+from fressdet.training.loss import LOSSES
 
 
 @dataclass
@@ -22,7 +22,7 @@ class RunState:
     step: int = 0
     seconds: float = 0.0
     log: list[dict[str, float]] = field(default_factory=list)  # a row for each validation
-    loss_sums: list[float] = field(default_factory=lambda: [0.0] * len(LOSS_GAINS))  # since the last row
+    loss_sums: list[float] = field(default_factory=lambda: [0.0] * len(LOSSES))  # since the last row
     settings: dict[str, Any] = field(default_factory=dict)
 
 

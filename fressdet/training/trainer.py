@@ -22,7 +22,7 @@ from fressdet.model.spec import ModelSpec
 from fressdet.raster.window import Window
 from fressdet.training.crops import CropSampler
 from fressdet.training.learner import Learner
-from fressdet.training.loss import LOSS_GAINS
+from fressdet.training.loss import LOSSES
 from fressdet.training.run_folder import RunFolder, RunState
 from fressdet.training.team import Team
 from fressdet.training.transfer import transfer
@@ -151,10 +151,10 @@ class Trainer:
         if all(figures[criterion] >= row[criterion] for row in state.log):
             save_checkpoint(self._checkpoint(), self._folder.best)
         steps = state.step - (state.log[-1]["step"] if state.log else 0)
-        losses = {f"{name}_loss": total / steps for name, total in zip(LOSS_GAINS, state.loss_sums, strict=True)}
+        losses = {name: total / steps for name, total in zip(LOSSES, state.loss_sums, strict=True)}
         when = {"step": state.step, "epoch": state.step / self._steps_an_epoch, "minutes": state.seconds / 60}
         state.log.append({**when, "learning_rate": rate, **losses, **figures, "confidence": confidence})
-        state.loss_sums = [0.0] * len(LOSS_GAINS)
+        state.loss_sums = [0.0] * len(LOSSES)
         self._folder.write_log(state.log)
 
 

@@ -74,13 +74,13 @@ extern "C" __global__ void __launch_bounds__(kThreads)
   for (int channel = thread; channel < depth; channel += kThreads) {
     // Indexed only by unrolled loops, so that the sums stay in registers.
     float sums[kCells] = {};
-#pragma unroll
+#pragma unroll 4
     for (int pixel = 0; pixel < kArea; ++pixel) {
       const float value = pixels[pixel] == kPadding ? 0.0f : float(feature[(long long)pixels[pixel] * depth + channel]);
 #pragma unroll
       for (int cell = 0; cell < kCells; ++cell) sums[cell] += cells[pixel] == cell ? value : 0.0f;
     }
-#pragma unroll
+#pragma unroll 4
     for (int pixel = 0; pixel < kArea; ++pixel) {
       float sum = 0.0f;
 #pragma unroll

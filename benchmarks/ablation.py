@@ -1,0 +1,64 @@
+"""Short training runs at equal steps, on the data in FRESSDET_DATA: python benchmarks/ablation.py parts|infrared DIR
+
+A stopped comparison goes on where it was.
+"""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import yaml
+
+from common import FRESSDET, print_table
+from fressdet.model.locate import open_checkpoint
+
+RECIPES = Path(__file__).parents[1] / "recipes"
+COLOUR_ONLY = {"bands": [1, 2, 3], "channels": 3, "band_names": ["red", "green", "blue"]}
+
+# The recipe, what changes in it, and each run's --arch and dataset keys.
+COMPARISONS = {
+    "parts": (
+        "ships",
+        {"epochs": 0.6, "batch": 8, "crops": [128], "warmup_epochs": 0.05},
+        {
+            "all three": ("", {}),
+            "no SpeIW": ("spectral=none", {}),
+            "no ReCoW": ("recow=off", {}),
+            "plain head": ("head=plain", {}),
+        },
+    ),
+    "infrared": (
+        "trees",
+        {"epochs": 1, "warmup_epochs": 0.1},
+        {"four bands": ("", {}), "colour only": ("", COLOUR_ONLY)},
+    ),
+}
+
+
+def main(comparison: str, out: Path) -> None:
+    recipe, changes, runs = COMPARISONS[comparison]
+    rows = []
+    for name, (arch, keys) in runs.items():
+        folder, dataset = out / name.replace(" ", "-"), yaml.safe_load((RECIPES / f"{recipe}.yaml").read_text()) | keys
+        dataset["recipe"] |= changes | {"validations": 1}
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / "data.yaml").write_text(yaml.safe_dump(dataset))
+        subprocess.run(
+            [*FRESSDET, "train", folder / "data.yaml", "--out", folder, "--arch", arch, "--resume"], check=True
+        )
+        last = open_checkpoint(folder / "last.safetensors")
+        figures = last.spec.validation
+        rows.append(
+            (
+                name,
+                last.training_state["step"],
+                f"{figures['ap50']:.1f}",
+                f"{figures['ap']:.1f}",
+                f"{figures['f_score']:.3f}",
+            )
+        )
+    print_table(("run", "steps", "AP50", "AP", "F-score"), rows)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], Path(sys.argv[2]))

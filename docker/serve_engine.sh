@@ -1,0 +1,19 @@
+#!/usr/bin/env bash
+# Serves FRESSDET_MODEL as a TensorRT engine, which is built on first start and kept in the cache volume.
+set -euo pipefail
+
+read -ra options <<< "${FRESSDET_ENGINE_OPTIONS:---engine fp16 --max-batch 4}"
+
+# An engine holds only for one checkpoint, set of options, GPU, TensorRT and FressDet.
+key=$({
+  if [ -f "$FRESSDET_MODEL" ]; then sha256sum "$FRESSDET_MODEL"; fi
+  echo "$FRESSDET_MODEL" "${options[@]}"
+  nvidia-smi --query-gpu=name,compute_cap --format=csv,noheader
+  python -c 'from importlib.metadata import distributions; print(sorted(f"{d.name} {d.version}" for d in distributions()))'
+} | sha256sum | cut -c1-16)
+engine=$FRESSDET_CACHE/$(basename "$FRESSDET_MODEL")-$key.engine
+
+if ! fressdet info "$engine" > /dev/null 2>&1; then
+  fressdet-export "$FRESSDET_MODEL" "${options[@]}" --out "$engine"
+fi
+exec fressdet-serve --model "$engine" "$@"

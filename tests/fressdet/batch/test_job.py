@@ -1,0 +1,225 @@
+import json
+import os
+import shutil
+import signal
+import sqlite3
+import subprocess
+import sys
+import time
+import zipfile
+
+import numpy as np
+import pytest
+
+from fressdet.batch.journal import open_journal
+from fressdet.pipeline.scan import Scan
+from support import FRESSDET, UTM, features, real_data, write_raster
+
+MOSAIC = ("detect", "big.tif", "--model", "demo", "--tile", "256", "--out")
+
+
+@pytest.fixture
+def big(scene, tmp_path):
+    return write_raster(tmp_path / "big.tif", np.tile(scene.pixels, (1, 2, 2)), tiled=True, **UTM)
+
+
+@pytest.fixture
+def stop_after(monkeypatch):
+    """Makes the next job meet Ctrl-C after some tiles."""
+
+    def arm(tiles):
+        real, left = Scan.detect, iter(range(tiles))
+
+        def detect(*arguments):
+            if next(left, None) is None:
+                monkeypatch.setattr(Scan, "detect", real)
+                raise KeyboardInterrupt
+            return real(*arguments)
+
+        monkeypatch.setattr(Scan, "detect", detect)
+
+    return arm
+
+
+def test_bad_files_are_listed_and_the_batch_goes_on(command, scene, tmp_path):
+    good = write_raster(tmp_path / "in" / "z.tif", scene.pixels, **UTM)
+    (tmp_path / "in" / "cut.tif").write_bytes(good.read_bytes()[:500_000])
+    (tmp_path / "in" / "empty.tif").touch()
+    (tmp_path / "in" / "text.png").write_text("hello")
+    write_raster(tmp_path / "in" / "three.tif", scene.pixels[:3])
+    for out, result in (("out", "out/z.geojson"), ("all.geojson", "all.geojson")):
+        outcome = command("detect", "in", "missing.tif", "none*.tif", "--model", "demo", "--out", out)
+        errors = [line for line in outcome.err.splitlines() if line.startswith("error: ")]
+        assert outcome.code == 1 and len(errors) == 6 and "6 failed" in outcome.err
+        assert len(features(tmp_path / result)) == len(scene.truth)
+    assert [path.name for path in (tmp_path / "out").glob("*.geojson")] == ["z.geojson"]
+
+    shutil.copy(good, tmp_path / "in" / "cut.tif")
+    assert "resumed with 1 images" in command("detect", "in", "--model", "demo", "--out", "out").err
+    assert features(tmp_path / "out" / "cut.geojson") == features(tmp_path / "out" / "z.geojson")
+
+
+def test_inputs_of_one_name_do_not_overwrite_each_other(command, scene, tmp_path):
+    names = ["a/x.tif", "a/x.tiff", "b/x.tif", "c/b/x.tif", "b/X.TIF"]
+    for index, name in enumerate(names):
+        write_raster(tmp_path / name, scene.pixels[:, : 64 * (index + 1)], **UTM)
+    assert command("detect", *names, "a/*.tif", "--model", "demo", "--out", "out").code == 0
+    assert len({path.read_text() for path in (tmp_path / "out").iterdir()}) == 5
+    command("detect", *names[2:], "--model", "demo", "--out", "all.geojson")
+    assert {feature["properties"]["source"] for feature in features(tmp_path / "all.geojson")} == set(names[2:])
+
+
+def test_one_layer_never_mixes_pixels_and_places(command, scene, tmp_path):
+    write_raster(tmp_path / "a.tif", scene.pixels, **UTM)
+    write_raster(tmp_path / "b.tif", scene.pixels)
+    outcome = command("detect", "a.tif", "b.tif", "--model", "demo", "--out", "all.geojson")
+    assert outcome.code == 1 and "b.tif: has no georeference" in outcome.err
+    assert len(features(tmp_path / "all.geojson")) == len(scene.truth)
+
+
+def test_bands_in_separate_files_and_gdals_own_paths(command, scene, tmp_path):
+    write_raster(tmp_path / "whole.tif", scene.pixels)
+    write_raster(tmp_path / "in" / "1_co.tif", scene.pixels[:5])
+    write_raster(tmp_path / "in" / "1_ir.tif", scene.pixels[5:])
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.write(tmp_path / "whole.tif", "whole.tif")
+    expected = json.loads(command("detect", "whole.tif", "--model", "demo").out)["features"]
+    for arguments in (
+        ("in/1_co.tif", "in/1_ir.tif", "--stack"),
+        ("in/*.tif", "--companion", "_co=_ir"),
+        ("/vsizip/a.zip/whole.tif",),
+    ):
+        assert json.loads(command("detect", *arguments, "--model", "demo").out)["features"] == expected != []
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ("--out", "a.shp"),
+        ("--out", "a.csv", "--format", "gpkg"),
+        ("--format", "kml"),
+        ("--conf", 7),
+        ("--classes", "ufo"),
+        ("--rescale", "5"),
+        ("--device", "tpu"),
+    ],
+)
+def test_wrong_calls_exit_2_and_write_nothing(command, big, tmp_path, arguments):
+    outcome = command("detect", big, "--model", "demo", *arguments)
+    assert outcome.code == 2 and outcome.err.count("\n") == 1 and list(tmp_path.iterdir()) == [big]
+
+
+def test_ctrl_c_resumes_inside_a_raster_with_the_same_result(command, big, stop_after, tmp_path):
+    command(*MOSAIC, "whole.geojson")
+    stop_after(5)
+    assert command(*MOSAIC, "a.geojson").code == 130 and not (tmp_path / "a.geojson").exists()
+    assert "5 tiles done" in command(*MOSAIC, "a.geojson").err
+    assert (tmp_path / "a.geojson").read_bytes() == (tmp_path / "whole.geojson").read_bytes()
+    assert not list(tmp_path.glob(".*"))
+
+
+@pytest.mark.parametrize("change", ["conf", "model", "big.tif"])
+def test_a_change_is_noticed(command, big, stop_after, change):
+    stop_after(5)
+    command(*MOSAIC, "a.geojson")
+    more = {"conf": ("--conf", 0.8), "model": ("--model", "ships", "--bands", 1)}.get(change, ())
+    if change == "big.tif":
+        os.utime(big, (0, 0))
+    outcome = command(*MOSAIC, "a.geojson", *more)
+    assert outcome.err.startswith(change) and "afresh" in outcome.err and "resumed" not in outcome.err
+
+
+def test_a_full_disk_stops_cleanly_and_resumes(command, big, tmp_path):
+    limited = (
+        "import resource, runpy; resource.setrlimit(resource.RLIMIT_FSIZE, (50_000,) * 2); runpy.run_module('fressdet')"
+    )
+    for suffix in ("gpkg", "geojson"):
+        arguments = [*MOSAIC, f"a.{suffix}", "--conf", "0.5" if suffix == "gpkg" else "0"]
+        stopped = subprocess.run(
+            [sys.executable, "-B", "-c", limited, *arguments], cwd=tmp_path, capture_output=True, text=True
+        )
+        assert stopped.returncode == 1 and "cannot be written" in stopped.stderr and "Traceback" not in stopped.stderr
+        assert not (tmp_path / f"a.{suffix}").exists() and not list(tmp_path.glob(".*.partial*"))
+        assert command(*arguments).code == 0
+    command(*MOSAIC, "whole.geojson", "--conf", "0")
+    assert features(tmp_path / "a.geojson") == features(tmp_path / "whole.geojson")
+
+
+def test_kill_9_resumes_with_the_same_result(command, big, tmp_path):
+    command(*MOSAIC, "whole.geojson")
+    dying = """
+import itertools, os, runpy, fressdet.batch.journal as journal
+journal._COMMIT_SECONDS, add, count = 0, journal.Journal.add, itertools.count()
+journal.Journal.add = lambda *arguments: os.kill(os.getpid(), 9) if next(count) == 7 else add(*arguments)
+runpy.run_module('fressdet')"""
+    assert (
+        subprocess.run([sys.executable, "-c", dying, *MOSAIC, "a.geojson"], cwd=tmp_path).returncode == -signal.SIGKILL
+    )
+    assert "7 tiles done" in command(*MOSAIC, "a.geojson").err
+    assert (tmp_path / "a.geojson").read_bytes() == (tmp_path / "whole.geojson").read_bytes()
+
+
+def test_a_busy_newer_or_damaged_journal_is_named(command, big, tmp_path):
+    path = tmp_path / ".a.geojson.progress"
+    with open_journal(path):
+        assert "another job" in command(*MOSAIC, "a.geojson").err
+    with sqlite3.connect(path) as database:
+        database.execute("PRAGMA user_version = 99")
+    assert "version 99" in command(*MOSAIC, "a.geojson").err
+    path.write_text("not a database" * 99)
+    assert "delete it" in command(*MOSAIC, "a.geojson").err
+
+
+def test_every_real_odd_raster_gives_a_valid_file(command, tmp_path):
+    outcome = command("detect", real_data("rasters"), "--model", "ships", "--bands", 1, "--out", "out")
+    assert outcome.code == 0 and "from 20 images" in outcome.err
+    systems = {path.stem: json.loads(path.read_text())["coordinate_system"] for path in (tmp_path / "out").iterdir()}
+    assert [systems[name] for name in ("RGB.byte.rpc", "RGB.byte.gcp", "cog_dateline", "toronto")] == ["WGS 84"] * 3 + [
+        "pixels"
+    ]
+    assert features(tmp_path / "out" / "all-nodata.geojson") == []
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_single_process_result(command, big, scene, tmp_path):
+    import distributed
+
+    write_raster(tmp_path / "in" / "wide.tif", np.tile(scene.pixels, (1, 3, 4)), **UTM)
+    shutil.copy(big, tmp_path / "in")
+    (tmp_path / "in" / "cut.tif").write_bytes(big.read_bytes()[:2_000_000])
+    job = ["detect", "in", "--model", "demo", "--tile", "256", "--out"]
+    command(*job, "alone.geojson")
+    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster:
+        address, scheduler = cluster.scheduler_address, cluster.scheduler
+        start = [
+            sys.executable,
+            "-m",
+            "distributed.cli.dask_worker",
+            address,
+            "--no-nanny",
+            "--no-dashboard",
+            "--nthreads=1",
+            "--host=127.0.0.1",
+        ]
+        workers = [subprocess.Popen(start, stderr=subprocess.DEVNULL) for _ in range(2)]
+        try:
+            cluster.wait_for_workers(2, 120)
+            client = subprocess.Popen(
+                [*FRESSDET, *job, "spread.geojson", "--cluster", address],
+                cwd=tmp_path,
+                stderr=subprocess.PIPE,
+                text=True,
+            )
+            while client.poll() is None and not (
+                scheduler.n_tasks > 12 and all(state.processing for state in list(scheduler.workers.values()))
+            ):
+                time.sleep(0.01)
+            assert client.poll() is None
+            workers[0].kill()
+            errors = client.communicate(timeout=180)[1]
+            assert len(scheduler.workers) == 1
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+    assert client.returncode == 1 and "cut.tif: cannot be read" in errors and "1 failed" in errors, errors
+    assert (tmp_path / "spread.geojson").read_bytes() == (tmp_path / "alone.geojson").read_bytes()

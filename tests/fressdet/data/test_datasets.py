@@ -1,0 +1,123 @@
+import shutil
+
+import numpy as np
+import pytest
+
+from fressdet import InputError
+from fressdet.data.dataset_file import load_dataset
+from fressdet.data.splits import read_split
+from fressdet.raster.window import Window
+from support import ROOT, real_data, write_dataset, write_raster
+
+
+@pytest.fixture
+def recipe(monkeypatch, tmp_path):
+    monkeypatch.setenv("DATASET", str(tmp_path))
+    return lambda name, split="train": read_split(load_dataset(ROOT / "recipes" / f"{name}.yaml"), split)
+
+
+def summary(split):
+    assert split.problems == []
+    first = split.samples[0]
+    return (
+        len(split.samples),
+        len(first.choice.data),
+        [first.truth.class_names[index] for index in first.truth.class_ids],
+    )
+
+
+def test_the_ultralytics_form(tmp_path):
+    write_dataset(tmp_path / "set")
+    (tmp_path / "set" / "some.txt").write_text("./images/1.tif\nimages/2.tif\n")
+    (tmp_path / "d.yaml").write_text(
+        "path: set\ntrain: [images]\nval: some.txt\ntest:\nchannels: 8\nnames: {0: a, 1: b, 2: c, 3: d}\n"
+    )
+    dataset = load_dataset(tmp_path / "d.yaml")
+    assert [summary(read_split(dataset, name))[:2] for name in ("train", "val")] == [(4, 8), (2, 8)]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("names: [a\n", r"d\.yaml:2: is not YAML"),
+        ("hello", "not a dataset file"),
+        ("name: [a]", "unknown key 'name'"),
+        ("names: {0: a, 2: b}", "no gaps"),
+        ("names: [a, A]", "each class once"),
+        ("names: [a]\npath: ${NOT_SET_ANYWHERE}/x", "NOT_SET_ANYWHERE, which is not set"),
+        ("names: [a]\nrecipe: {crops: 100}", "multiples of 32"),
+        ("names: [a]\nrecipe: {lr: 1}", "no setting 'lr'"),
+        ("names: [a]\nrecipe: {epochs: 0}", "above 0"),
+        ("names: [a]\ntrain: nowhere", "holds no images"),
+    ],
+)
+def test_a_wrong_dataset_file_says_how(tmp_path, text, message):
+    (tmp_path / "d.yaml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_split(load_dataset(tmp_path / "d.yaml"), "train")
+
+
+def test_moda(recipe, tmp_path):
+    cube = np.random.default_rng(0).integers(0, 255, (8, 120, 90), np.uint8)
+    for folder in ("images", "labels"):
+        (tmp_path / "train" / folder).mkdir(parents=True)
+    np.save(tmp_path / "train" / "images" / "1.npy", cube)
+    (tmp_path / "train" / "labels" / "1.txt").write_text("100 10 118 10 118 20 100 20 awning-bike 0\n")
+    split = recipe("moda")
+    assert summary(split) == (1, 8, ["awning-bike"])
+    with split.samples[0].open() as image:
+        assert image.read(Window(10, 100, 1, 1), [0] * 8).pixels.ravel().tolist() == cube[:, 100, 10].tolist()
+
+
+def test_dronevehicle(recipe, tmp_path):
+    colour = np.random.default_rng(0).integers(0, 255, (3, 712, 840), np.uint8)
+    write_raster(tmp_path / "val" / "valimg" / "1.jpg", colour, "JPEG")
+    write_raster(tmp_path / "val" / "valimgr" / "1.jpg", colour[[0, 0, 0]], "JPEG")
+    box = "<bndbox><xmin>200</xmin><ymin>200</ymin><xmax>250</xmax><ymax>220</ymax></bndbox>"
+    objects = "".join(f"<object><name>{name}</name>{box}</object>" for name in ("feright_car", "truvk", "*", "feright"))
+    (tmp_path / "val" / "vallabelr").mkdir()
+    (tmp_path / "val" / "vallabelr" / "1.xml").write_text(f"<annotation>{objects}</annotation>")
+    assert summary(recipe("dronevehicle", "val")) == (1, 4, ["freight car", "truck", "freight car"])
+
+
+def test_hod3k(recipe, tmp_path):
+    write_raster(tmp_path / "images" / "train" / "1.tif", np.zeros((16, 256, 512), np.uint16))
+    (tmp_path / "labels" / "train").mkdir(parents=True)
+    (tmp_path / "labels" / "train" / "1.txt").write_text("2 0.5 0.5 0.1 0.1\n")
+    assert summary(recipe("hod3k")) == (1, 16, ["car"])
+
+
+def test_llvip(recipe, monkeypatch):
+    monkeypatch.setenv("DATASET", str(real_data("samples", "llvip")))
+    split = recipe("llvip")
+    assert summary(split)[:2] == (2, 4)
+    np.testing.assert_allclose(split.samples[0].truth.boxes[0], [319, 545, 234, 64, -np.pi / 2])
+
+
+def test_vedai_with_its_aggregate_file(recipe, tmp_path):
+    shutil.copytree(real_data("samples", "vedai"), tmp_path, dirs_exist_ok=True, copy_function=shutil.copyfile)
+    (tmp_path / "Annotations512" / "fold01.txt").write_text("00000055\n00000057\n00000096\n00001237\n")
+    split, lines = recipe("vedai"), (tmp_path / "Annotations512" / "annotation512.txt").read_text().splitlines()
+    assert summary(split)[:2] == (4, 4)
+    centres = [line.split()[1:3] for line in lines if line.startswith("00000055")]
+    np.testing.assert_allclose(split.samples[0].truth.boxes[:, :2], np.array(centres, float), atol=3)
+
+
+def test_vedai_with_a_file_for_each_image(tmp_path):
+    text = (ROOT / "recipes" / "vedai.yaml").read_text().replace("${DATASET}", str(real_data("samples", "vedai")))
+    text = (
+        text.replace("Annotations512/fold01.txt", "Vehicules512")
+        .replace("/annotation512.txt", "")
+        .replace("512", "1024")
+    )
+    (tmp_path / "d.yaml").write_text(text)
+    split = read_split(load_dataset(tmp_path / "d.yaml"), "train")
+    assert summary(split) == (2, 4, ["truck"])
+    np.testing.assert_allclose(split.samples[0].truth.boxes[0, :2], [581, 1009], atol=3)
+
+
+@pytest.mark.parametrize(("name", "expected"), [("ships", (116, 1, 253)), ("trees", (43, 4, 2070))])
+def test_the_bundled_models_data(recipe, name, expected):
+    real_data(name)
+    split = recipe(name, "val")
+    assert (*summary(split)[:2], sum(len(sample.truth) for sample in split.samples)) == expected

@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+from onnx import numpy_helper
+
+from fressdet import ModelError, native
+from fressdet.model.locate import open_checkpoint
+from fressdet.runtime.onnx_runner import OnnxRunner
+from fressdet.runtime.threads import usable_cpus
+from fressdet_export.graph import build_model
+from support import golden
+
+BUILDS = [build for build in native.available() if build != native.BFLOAT16]
+
+
+@pytest.fixture(scope="module")
+def model():
+    return build_model(open_checkpoint("demo")).SerializeToString()
+
+
+def test_the_native_ops_are_built_and_the_default(demo):
+    assert BUILDS[0] == "portable" and demo.backend == f"native ops ({BUILDS[-1]})"
+
+
+@pytest.mark.parametrize("build", [native.STOCK, *BUILDS])
+def test_every_path_matches_the_golden_files(release, build):
+    runner = OnnxRunner(build_model(release).SerializeToString(), "release", build)
+    for name in golden.NAMES:
+        golden.assert_decodes_to_golden(runner, name)
+
+
+@pytest.mark.parametrize("build", BUILDS)
+def test_kernels_match_their_bodies_at_ragged_sizes_and_any_thread_count(model, scene, build):
+    stock, runners = (
+        OnnxRunner(model, "demo", native.STOCK),
+        [OnnxRunner(model, "demo", build, threads) for threads in (1, 3)],
+    )
+    for rows, cols in ((32, 32), (96, 224), (32, 864), (288, 64)):
+        image = np.tile(scene.pixels, 2)[:, :rows, :cols].astype(np.float32)
+        batch = np.stack([image, image[:, ::-1]])
+        one, three = (runner.run(batch) for runner in runners)
+        np.testing.assert_equal(one, three)
+        for actual, expected in zip(one, stock.run(batch), strict=True):
+            np.testing.assert_allclose(actual, expected, atol=2e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("build", [native.STOCK, *native.available()])
+@pytest.mark.parametrize("threshold", [0.3, 1e-4])
+def test_the_sparse_head_equals_the_dense_one_where_scores_pass(model, scene, build, threshold):
+    runner, pixels = OnnxRunner(model, "demo", build), np.tile(scene.pixels, 2)[None].astype(np.float32)
+    dense, sparse = runner.run(pixels), runner.run(pixels, threshold)
+    passing = dense.scores.max(-1, keepdims=True) >= threshold
+    assert 0 < passing.mean() < 1
+    np.testing.assert_array_equal(sparse.sides, dense.sides * passing)
+    np.testing.assert_array_equal(sparse.angles, dense.angles * passing)
+
+
+@pytest.mark.parametrize("build", native.available())
+def test_nan_and_wrong_sizes_cannot_crash_a_kernel_or_taint_the_next_run(model, scene, build):
+    runner, pixels = OnnxRunner(model, "demo", build), scene.pixels[None, :, :96, :160].astype(np.float32)
+    before = runner.run(pixels)
+    assert np.isnan(runner.run(pixels * np.nan).angles).any() or np.isnan(runner.run(pixels * np.nan).scores).any()
+    with pytest.raises(Exception, match="multiples of 32"):
+        runner.run(pixels[:, :, :40])
+    np.testing.assert_equal(runner.run(pixels), before)
+
+
+def test_weights_of_the_wrong_shape_are_refused():
+    model = build_model(open_checkpoint("demo"))
+    mlp = next(node for node in model.graph.node if node.op_type == "StageMlp")
+    taps = next(tensor for tensor in model.graph.initializer if tensor.name == mlp.input[9])
+    taps.CopyFrom(numpy_helper.from_array(np.zeros((4, 3, 16), np.float32), taps.name))
+    with pytest.raises(ModelError, match="another shape"):
+        OnnxRunner(model.SerializeToString(), "demo", BUILDS[-1])
+
+
+@pytest.mark.parametrize(
+    ("files", "cpus"),
+    [
+        ({"cpu.max": "max 100000"}, 16),
+        ({"cpu.max": "300000 100000"}, 3),
+        ({"job/cpu.max": "10000 100000", "job/task/cpu.max": "max 100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "200000", "cpu/cpu.cfs_period_us": "100000"}, 2),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 16),
+    ],
+)
+def test_threads_respect_the_container(tmp_path, monkeypatch, files, cpus):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(16), raising=False)
+    for name, text in {**files, "membership": "0::/job/task\n"}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert usable_cpus(tmp_path, tmp_path / "membership") == cpus

@@ -1,0 +1,121 @@
+import csv
+import json
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+from fressdet.model.locate import open_checkpoint
+from fressdet.training import learner, loss
+from support import real_data, write_dataset
+
+SHORT = "epochs: 2, validations: 2, flip: true, rotate: 0.5, scale: 0.2, gain: 0.1"
+
+
+def weights(run):
+    return open_checkpoint(run / "last.safetensors").weights
+
+
+def test_train_export_detect(command, tmp_path):
+    data = write_dataset(tmp_path, "epochs: 40, validations: 2, object_share: 1, learning_rate: 0.004")
+    outcome = command("train", data, "--out", "run")
+    assert (outcome.code, outcome.out) == (0, "run/best.safetensors\n")
+    assert "truck" in outcome.err and "nir1" in outcome.err and "validation AP50" in outcome.err
+    files = {"best.safetensors", "last.safetensors", "log.csv", "samples.png", "settings.json", "training.png"}
+    assert {path.name for path in (tmp_path / "run").iterdir()} == files
+    first, last = csv.DictReader((tmp_path / "run" / "log.csv").read_text().splitlines())
+    assert float(last["box_loss"]) < float(first["box_loss"]) and float(last["ap50"]) > 30
+
+    exported = command("export", "run", "--out", "a.onnx")
+    assert exported.code == 0 and "real, blank, saturated" in exported.err
+    figures = json.loads(command("eval", data, "--model", "a.onnx", "--json").out)
+    assert figures["ap50"] == pytest.approx(open_checkpoint(tmp_path / "run").spec.validation["ap50"], abs=0.5)
+    assert json.loads(command("detect", "images/0.tif", "--model", "a.onnx").out)["features"]
+    assert command("train", data, "--out", "run").code == 2
+
+
+def test_a_seed_reproduces_a_run_and_so_does_a_resume_after_kill_9(command, tmp_path):
+    data = write_dataset(tmp_path, SHORT)
+    dying = """
+import os, runpy, fressdet.training.trainer as trainer
+trainer._SAVE_SECONDS, step = 0, trainer.Trainer._step
+trainer.Trainer._step = lambda self: os.kill(os.getpid(), 9) if self.state.step == 3 else step(self)
+runpy.run_module('fressdet')"""
+    assert subprocess.run([sys.executable, "-c", dying, "train", data, "--out", tmp_path / "killed"]).returncode == -9
+    assert "started with seed 0" in command("train", data, "--out", "killed", "--resume", "--seed", 1).err
+    for arguments in (("killed", "--resume"), ("whole",), ("other", "--seed", 1)):
+        assert command("train", data, "--out", *arguments).code == 0
+    np.testing.assert_equal(weights(tmp_path / "killed"), weights(tmp_path / "whole"))
+    assert not np.allclose(weights(tmp_path / "other")["ups.0.weight"], weights(tmp_path / "whole")["ups.0.weight"])
+
+
+def test_minutes_fit_the_whole_schedule(command, tmp_path, monkeypatch):
+    ticks = iter(range(10_000))
+    monkeypatch.setattr("fressdet.training.trainer.time", type("Clock", (), {"monotonic": lambda: 10.0 * next(ticks)}))
+    command("train", write_dataset(tmp_path, "validations: 1"), "--out", "run", "--minutes", 2)
+    (row,) = csv.DictReader((tmp_path / "run" / "log.csv").read_text().splitlines())
+    assert row["step"] == "12" and float(row["learning_rate"]) == pytest.approx(0.0001 + 0.0099 / 12)
+
+
+def test_two_processes_under_torchrun(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    launch = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
+    arguments = [
+        "-m",
+        "fressdet",
+        "train",
+        write_dataset(tmp_path, SHORT),
+        "--out",
+        tmp_path / "run",
+        "--device",
+        "cpu",
+    ]
+    done = subprocess.run([*launch, *arguments], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("best.safetensors") == 1
+    assert open_checkpoint(tmp_path / "run" / "last.safetensors").training_state["step"] == 4  # half of one process's 8
+
+
+def test_fine_tuning_the_authors_checkpoint_onto_other_bands_and_our_decoding(command, release, tmp_path):
+    data = write_dataset(tmp_path, "epochs: 0.5, validations: 1, learning_rate: 1e-5")
+    data.write_text(data.read_text() + "bands: [red, green, blue]\n")
+    assert command("train", data, "--out", "run", "--from", real_data("release", "seeded_best.pt")).code == 0
+    tuned = open_checkpoint(tmp_path / "run")
+    assert (tuned.spec.architecture.decoding, len(tuned.spec.bands), len(tuned.spec.classes)) == ("exact", 3, 4)
+    np.testing.assert_allclose(tuned.weights["ups.0.weight"], release.weights["ups.0.weight"], atol=1e-3)
+
+
+def test_a_loss_that_is_not_finite_stops_the_run(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(learner, "detection_loss", lambda *arguments: loss.detection_loss(*arguments) * torch.nan)
+    outcome = command("train", write_dataset(tmp_path), "--out", "run")
+    assert (
+        outcome.code == 1
+        and "not finite at step 1" in outcome.err
+        and not list((tmp_path / "run").glob("*.safetensors"))
+    )
+
+
+def test_bad_lines_stop_it_before_it_starts(command, tmp_path):
+    data = write_dataset(tmp_path)
+    (tmp_path / "labels" / "1.txt").write_text("bad\nworse\n")
+    outcome = command("train", data, "--out", "run")
+    assert outcome.code == 1 and "1.txt:1" in outcome.err and "1.txt:2" in outcome.err
+
+
+def test_a_variant_trains_and_evaluates_through_pytorch(command, tmp_path):
+    data = write_dataset(tmp_path, "epochs: 1, validations: 1, zoom: 1.25, scale: 0.1")
+    data.write_text(data.read_text().replace("crops: 64", "crops: whole"))
+    assert command("train", data, "--out", "run", "--arch", "group=2,recow=off").code == 0
+    assert json.loads(command("eval", data, "--model", "run", "--json").out)["backend"] == "PyTorch (cpu)"
+    assert json.loads(command("info", "run", "--json").out)["architecture"]["group"] == 2

@@ -1,0 +1,153 @@
+"""Behaviour under load, with a backend that the test holds back. Nothing here is timed."""
+
+import io
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from fressdet_serve.batcher import Batcher
+
+
+class Gated:
+    """Notes each batch's shape, and runs it once the gate is open."""
+
+    backend, largest_side = "gated", None
+
+    def __init__(self, real, largest_batch=1):
+        self.spec, self.largest_batch, self._real = real.spec, largest_batch, real
+        self.gate, self.shapes = threading.Event(), []
+
+    def run(self, pixels, threshold=0.0):
+        self.shapes.append(pixels.shape)
+        assert self.gate.wait(60)
+        if (pixels == 13).all((1, 2, 3)).any():
+            raise RuntimeError("secret at /home/someone")
+        return self._real.run(pixels, threshold)
+
+
+def image(rows, cols, value=100):
+    stream = io.BytesIO()
+    np.save(stream, np.full((8, rows, cols), value, np.uint8))
+    return stream.getvalue()
+
+
+def until(condition):
+    for _ in range(6000):
+        if condition():
+            return
+        time.sleep(0.01)
+    pytest.fail("waited in vain")
+
+
+def in_hand(client):
+    return float(re.search(r"^fressdet_requests_in_hand (.+)", client.get("/metrics").text, re.MULTILINE)[1])
+
+
+def request(body):
+    return b"POST /detect?tile=256 HTTP/1.1\r\nHost: a\r\nContent-Length: %d\r\n\r\n%s" % (len(body), body)
+
+
+@pytest.fixture
+def gated(backend):
+    held = Gated(backend)
+    yield held
+    held.gate.set()
+
+
+def test_a_full_queue_refuses_while_health_answers(serve, gated):
+    client = serve(gated, max_queue=2)
+    with ThreadPoolExecutor() as pool:
+        accepted = [pool.submit(client.post, "/detect", content=image(64, 64)) for _ in range(2)]
+        until(lambda: in_hand(client) == 2)
+        busy = client.post("/detect", content=image(64, 64))
+        assert (busy.status_code, busy.json()["error"]["code"], busy.headers["retry-after"]) == (503, "busy", "2")
+        assert (client.get("/healthz").status_code, client.get("/readyz").status_code) == (200, 503)
+        gated.gate.set()
+        assert [future.result().status_code for future in accepted] == [200, 200]
+    assert client.get("/readyz").status_code == 200
+
+
+def test_huge_uploads_do_not_starve_a_small_one(serve, gated):
+    client = serve(gated)
+    with ThreadPoolExecutor() as pool:
+        futures = [pool.submit(client.post, "/detect?tile=256", content=image(256, 1536)) for _ in range(3)]
+        until(lambda: in_hand(client) == 3)
+        futures.append(pool.submit(client.post, "/detect", content=image(64, 64)))
+        until(lambda: in_hand(client) == 4)
+        gated.gate.set()
+        assert {future.result().status_code for future in futures} == {200}
+    assert gated.shapes.index((1, 8, 64, 64)) < len(gated.shapes) / 2
+
+
+def test_work_for_a_client_that_has_gone_is_dropped(serve, gated, spool):
+    client = serve(gated)
+    with socket.create_connection(("127.0.0.1", client.base_url.port)) as connection:
+        connection.sendall(request(image(1024, 1024)))
+        until(lambda: [path.stat().st_size for path in spool.glob("*/0")] == [len(image(1024, 1024))])
+    in_hand(client)  # a round trip, so that the server has seen the connection close
+    gated.gate.set()
+    until(lambda: in_hand(client) == 0)
+    assert len(gated.shapes) <= 3 and not list(spool.iterdir())
+
+
+def test_time_limits(serve):
+    client = serve(timeout=0.05)
+    assert client.post("/detect?tile=256", content=image(1024, 1024)).status_code in (408, 504)
+    with socket.create_connection(("127.0.0.1", client.base_url.port), 30) as connection:
+        connection.sendall(request(image(64, 64))[:-9])
+        assert connection.recv(99).startswith(b"HTTP/1.1 408")
+
+
+def test_a_backend_failure_fails_that_request_alone_and_leaks_nothing(serve, gated):
+    gated.gate.set()
+    client = serve(gated)
+    failed = client.post("/detect", content=image(64, 64, 13))
+    assert (failed.status_code, failed.json()["error"]["code"]) == (500, "internal") and "secret" not in failed.text
+    assert client.post("/detect", content=image(64, 64)).status_code == 200
+
+
+@pytest.mark.parametrize("values", [(50, 90, 130), (50, 13, 130)])
+def test_waiting_tiles_of_one_size_run_as_a_batch(backend, values):
+    held = Gated(backend, largest_batch=4)
+    batcher, tiles = Batcher(held), [np.full((1, 8, 64, 64), value, np.float32) for value in values]
+    with ThreadPoolExecutor(5) as pool:
+        pool.submit(batcher.run, tiles[0])
+        until(lambda: held.shapes)
+        futures = [pool.submit(batcher.run, tile) for tile in (*tiles, tiles[0][..., :32])]
+        until(lambda: len(batcher._waiting) == 4)
+        held.gate.set()
+    assert (3, 8, 64, 64) in held.shapes and (1, 8, 64, 32) in held.shapes
+    for value, tile, future in zip(values, tiles, futures, strict=False):
+        if value == 13:
+            assert isinstance(future.exception(), RuntimeError)
+        else:
+            np.testing.assert_equal(future.result(), backend.run(tile))
+
+
+def test_sigterm_finishes_what_was_accepted(backend, tmp_path):
+    start = [sys.executable, "-c", "from fressdet_serve.command import main; main()", "--port", "0"]
+    with subprocess.Popen(
+        start, stderr=subprocess.PIPE, text=True, env=os.environ | {"FRESSDET_MODEL": "demo", "TMPDIR": str(tmp_path)}
+    ) as server:
+        try:
+            port = int(re.fullmatch(r"Serving demo on http://127.0.0.1:(\d+)\n", server.stderr.readline())[1])
+            with socket.create_connection(("127.0.0.1", port), 60) as connection:
+                whole = request(image(512, 512))
+                connection.sendall(whole[:-9])
+                until(lambda: list(tmp_path.glob("*/0")))
+                server.send_signal(signal.SIGTERM)
+                until(lambda: "Shutting down" in server.stderr.readline())
+                connection.sendall(whole[-9:])
+                assert connection.recv(99).startswith(b"HTTP/1.1 200")
+            assert server.wait(60) in (0, -signal.SIGTERM)
+        finally:
+            server.kill()
