@@ -29,7 +29,7 @@ COMPARISONS = {
     ),
     "infrared": (
         "trees",
-        {"epochs": 1, "warmup_epochs": 0.1},
+        {"epochs": 0.56},
         {"four bands": ("", {}), "colour only": ("", COLOUR_ONLY)},
     ),
 }

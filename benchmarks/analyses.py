@@ -5,6 +5,7 @@ Accuracy against rotation comes from `fressdet eval --rotate`.
 
 import sys
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -85,7 +86,7 @@ def print_iou_by_angle(model: str, samples: list[Sample]) -> None:
         angles += np.abs((np.degrees(truth.boxes[:, 4]) + 45) % 90 - 45).tolist()
         ious += iou_matrix(truth.boxes, found[found.scores >= 0.1].boxes).max(1, initial=0).tolist()
     groups = [np.array(ious)[np.digitize(angles, ANGLE_BINS[1:-1]) == index] for index in range(len(ANGLE_BINS) - 1)]
-    header = [f"{low}-{high}" for low, high in zip(ANGLE_BINS, ANGLE_BINS[1:], strict=False)]
+    header = [f"{low}-{high}" for low, high in pairwise(ANGLE_BINS)]
     rows = [("objects", *map(len, groups)), ("mean best IoU", *(f"{group.mean():.2f}" for group in groups))]
     print_table(("degrees from an axis", *header), rows)
 

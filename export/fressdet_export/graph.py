@@ -50,7 +50,7 @@ class _Network:
             self.functions[op_type] = _function(op_type, body, len(inputs), list(attributes), list(extra), self.g.half)
         outputs = self.g.node(op_type, inputs, len(self.functions[op_type].output), DOMAIN, **attributes, **extra)
         if self._form is Form.FUSED and op_type in _IN_PLACE:
-            shape = ["batch", f"{layer}.rows", f"{layer}.cols", sizes.SLOTS, f"{layer}.width"]
+            shape: list[int | str] = ["batch", f"{layer}.rows", f"{layer}.cols", sizes.SLOTS, f"{layer}.width"]
             self.shapes += [_tensor(name, *shape) for name in (inputs[0], outputs[0])]
         return outputs if len(outputs) > 1 else outputs[0]
 

@@ -14,6 +14,7 @@ from fressdet.errors import InputError, first_line
 from fressdet.files import read_text
 from fressdet.raster.opening import AXIS_ORDERS
 
+FORMAT_VERSION = 1
 SPLITS = ("train", "val", "test")
 
 _KEY_TYPES: dict[str, tuple[type, ...]] = {
@@ -21,7 +22,7 @@ _KEY_TYPES: dict[str, tuple[type, ...]] = {
     "path": (str,), "names": (list, dict), "nc": (int,), "channels": (int,), "download": (str,),
     "description": (str,), "images": (str,), "labels": (str, dict), "format": (str,), "aliases": (dict,),
     "bands": (list,), "band_names": (list,), "axes": (str,), "companions": (list,),
-    "point_size": (int, float), "point_radius": (str,), "recipe": (dict,),
+    "point_size": (int, float), "point_radius": (str,), "recipe": (dict,), "version": (int,),
 }  # fmt: skip
 
 
@@ -103,6 +104,10 @@ def _read_keys(file: Path) -> dict[str, Any]:
     if not isinstance(document, dict):
         raise InputError(f"{file}: is not a dataset file; expected the keys train, val and names")
     keys = {key: value for key, value in document.items() if value is not None and key != "roboflow"}
+    if isinstance(version := keys.get("version"), int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{file}: has version {version}, and this release reads up to {FORMAT_VERSION}; upgrade FressDet"
+        )
     for key, value in keys.items():
         if key not in _KEY_TYPES:
             raise InputError(f"{file}: has the unknown key {key!r}; choose from {', '.join(_KEY_TYPES)}")

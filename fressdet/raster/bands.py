@@ -26,7 +26,7 @@ class BandChoice(NamedTuple):
 def choose_bands(
     source: Source, count: int | None, requested: Sequence[int | str] | None = None, merge_grey: bool = False
 ) -> BandChoice:
-    """`count` is what the model takes. With None, take all but the masks, and with `merge_grey` only one of three alike."""
+    """`count` is what the model takes. None takes all but the masks, and with `merge_grey` one of three alike."""
     alpha = tuple(index for index, band in enumerate(source.bands) if band.alpha)
     if requested:
         data = tuple(_find(source, band) for band in requested)

@@ -38,7 +38,8 @@ class EngineInfo:
 
     @property
     def backend(self) -> str:
-        return f"TensorRT {self.tensorrt}, {self.precision}, {'plugins' if self.plugins else 'function bodies'}, on {self.gpu}"
+        ops = "plugins" if self.plugins else "function bodies"
+        return f"TensorRT {self.tensorrt}, {self.precision}, {ops}, on {self.gpu}"
 
     def stale(self, name: str, cause: str) -> ModelError:
         return ModelError(f"{name}: {cause}; rebuild it with: {self.command}")

@@ -55,10 +55,7 @@ class CropSampler:
         objects = np.array([len(sample.truth) for sample in samples], np.float64)
         # A crop of a crowded image holds several objects, so it is drawn less than its count suggests.
         self._odds = {False: pixels / pixels.sum(), True: np.sqrt(objects * pixels) / np.sqrt(objects * pixels).sum()}
-        if recipe.crops:
-            self._pixels_a_step = recipe.batch * max(recipe.crops) ** 2
-        else:
-            self._pixels_a_step = recipe.batch * float(pixels.mean())
+        self._pixels_a_step = recipe.batch * float(max(recipe.crops) ** 2 if recipe.crops else pixels.mean())
         self.steps_an_epoch = max(pixels.sum() / self._pixels_a_step, 1.0)
 
     def batch(self, step: int, rank: int = 0) -> Batch:

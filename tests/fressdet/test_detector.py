@@ -147,7 +147,10 @@ def test_the_authors_checkpoint_gives_the_golden_boxes():
 
 
 def test_detecting_exporting_and_serving_import_no_pytorch(tmp_path):
-    code = "import sys, numpy, fressdet, fressdet_serve.app; fressdet.Detector('ships').detect(numpy.ones((9, 9))); sys.exit('torch' in sys.modules)"
+    code = """
+import sys, numpy, fressdet, fressdet_serve.app
+fressdet.Detector('ships').detect(numpy.ones((9, 9)))
+sys.exit('torch' in sys.modules)"""
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"FRESSDET_CACHE": str(tmp_path)})
     assert len(list(tmp_path.glob("*.onnx"))) == 1
 

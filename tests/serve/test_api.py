@@ -145,7 +145,8 @@ def test_an_upload_reaches_no_other_file_or_address(serve, tiff, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         address = f"http://127.0.0.1:{listener.getsockname()[1]}/a.tif"
         for target in (tmp_path / "secret.tif", f"/vsicurl/{address}"):
-            band = f'<VRTRasterBand dataType="Byte"><SimpleSource><SourceFilename>{target}</SourceFilename></SimpleSource></VRTRasterBand>'
+            origin = f"<SimpleSource><SourceFilename>{target}</SourceFilename></SimpleSource>"
+            band = f'<VRTRasterBand dataType="Byte">{origin}</VRTRasterBand>'
             vrt = f'<VRTDataset rasterXSize="448" rasterYSize="320">{band * 8}</VRTDataset>'.encode()
             refused(client.post("/detect", files={"file": ("a.tif", vrt)}), 415, "not a TIFF")
             refused(client.post("/detect", content=b"\xff\xd8\xff" + vrt), 422, "cannot be opened")

@@ -25,21 +25,34 @@ class SimulatedGpu:
             retain_primary_context=lambda: context, name=lambda: "Simulated", compute_capability=lambda: self.capability
         )
         self.cuda = SimpleNamespace(
-            Error=OSError, init=Mock(), Device=lambda _: device, Context=context, Stream=self._stream,
-            pagelocked_empty=self._pin, mem_alloc=self._allocate,
-            memcpy_htod_async=lambda address, host, stream: self._copy(host, stream, self.memory[address][: host.size], host),
-            memcpy_dtoh_async=lambda host, address, stream: self._copy(host, stream, host, self.memory[address][: host.size]),
-        )  # fmt: skip
+            Error=OSError,
+            init=Mock(),
+            Device=lambda _: device,
+            Context=context,
+            Stream=self._stream,
+            pagelocked_empty=self._pin,
+            mem_alloc=self._allocate,
+            memcpy_htod_async=lambda address, host, stream: self._copy(
+                host, stream, self.memory[address][: host.size], host
+            ),
+            memcpy_dtoh_async=lambda host, address, stream: self._copy(
+                host, stream, host, self.memory[address][: host.size]
+            ),
+        )
         self.config = Mock()
         self.config.get_timing_cache().serialize.return_value = b"timings"
         self.builder = Mock(
             create_builder_config=lambda: self.config, build_serialized_network=lambda network, _: network.model
         )
         self.tensorrt = SimpleNamespace(
-            __version__="10.13.0", Logger=Mock(), Builder=lambda _: self.builder, BuilderFlag=Mock(), OnnxParser=self._parser,
+            __version__="10.13.0",
+            Logger=Mock(),
+            Builder=lambda _: self.builder,
+            BuilderFlag=Mock(),
+            OnnxParser=self._parser,
             NetworkDefinitionCreationFlag=enum.IntEnum("Flag", {"STRONGLY_TYPED": 1}),
             Runtime=lambda _: SimpleNamespace(deserialize_cuda_engine=self._engine),
-        )  # fmt: skip
+        )
         for name, module in (
             ("tensorrt", self.tensorrt),
             ("pycuda.driver", self.cuda),

@@ -19,7 +19,10 @@ def test_an_engine_gives_the_cpus_boxes(command, demo, scene, tmp_path, plugins,
     expected = demo.detect(scene.pixels)
     assert_same_boxes(Detector(tmp_path / "demo.engine").detect(scene.pixels), expected, iou)
     # A fresh process has registered no plugin, so this shows that the engine holds its kernels.
-    code = "import sys, tensorrt as t; r = t.Runtime(t.Logger()); assert r.deserialize_cuda_engine(open(sys.argv[1], 'rb').read())"
+    code = """
+import sys, tensorrt as t
+r = t.Runtime(t.Logger())
+assert r.deserialize_cuda_engine(open(sys.argv[1], 'rb').read())"""
     subprocess.run([sys.executable, "-c", code, tmp_path / "demo.engine"], check=True)
 
 

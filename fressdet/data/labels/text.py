@@ -13,7 +13,7 @@ from fressdet.files import read_text
 
 Line = tuple[int, str]
 
-_HEADER = re.compile(r"(imagesource|gsd|acquisition dates)\s*:|#", re.IGNORECASE)
+_HEADER = re.compile(r"(imagesource|gsd|acquisition dates)\s*:|#\s|sep=.$", re.IGNORECASE)  # not #VALUE!
 _FORMS = "'x1 y1 x2 y2 x3 y3 x4 y4 name [difficulty]' in pixels, or a class id and 8 or 4 normalised numbers"
 _VEDAI_FORM = "VEDAI's 14 fields (15 with the image's id, 5 with no corners)"
 _POINT_FORM = "a header with x and y, then a pixel's column and row on each line"
@@ -116,4 +116,4 @@ def read_points(path: Path, collector: Collector) -> None:
                     raise ValueError(f"has {len(cells)} fields under a header of {len(header)}")
                 row = dict(zip(header, cells, strict=False))
                 x, y = numbers(row.get(axis, "") for axis in "xy")
-                collector.point(x + 0.5, y + 0.5, collector.rules.class_id(row.get("class")))
+                collector.point(x + 0.5, y + 0.5, collector.rules.class_id(row.get("class") or None))

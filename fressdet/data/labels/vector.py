@@ -32,6 +32,8 @@ class VectorLabels:
             raise InputError(
                 f"{path}: cannot be read as a map layer ({first_line(error)}); check it with ogrinfo"
             ) from error
+        if len(shapeless := np.flatnonzero(shapely.is_missing(self._shapes) | shapely.is_empty(self._shapes))):
+            raise InputError(f"{path}: feature {shapeless[0] + 1} has no geometry that GDAL reads; mend or delete it")
         self._crs = meta["crs"]
         fields = {name.casefold(): column for name, column in zip(meta["fields"], columns, strict=True)}
         field = next((name for name in _CLASS_FIELDS if name in fields), None)

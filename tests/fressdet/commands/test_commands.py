@@ -52,7 +52,9 @@ def test_help(command, name):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, fressdet.commands.main, fressdet_export.command, fressdet_serve.command; sys.exit('numpy' in sys.modules)"
+    code = """
+import sys, fressdet.commands.main, fressdet_export.command, fressdet_serve.command
+sys.exit('numpy' in sys.modules)"""
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

@@ -131,6 +131,12 @@ def test_every_bad_line_is_reported_with_its_place_and_the_expected_form(read):
     [
         ("a.xml", voc("no", "<bndbox/>"), "a.xml:2: has no <xmin>"),
         ("a.xml", "<annotation>", "well-formed"),
+        ("a.csv", "sep=,\nx,y\n#VALUE!,3", "a.csv:3: '#VALUE!' is not a number"),
+        (
+            "a.geojson",
+            '{"type": "FeatureCollection", "features": [{"type": "Feature", "properties": {}, "geometry": null}]}',
+            "feature 1 has no geometry",
+        ),
         ("a.txt", b"caf\xe9", "a.txt:1: not Unicode"),
     ],
 )

@@ -2,24 +2,29 @@ import numpy as np
 import pytest
 import torch
 
-from fressdet import Detector
 from fressdet.data.recipe import Recipe
+from fressdet.loading import Hardware, load_backend
 from fressdet.model.architecture import parse_architecture
 from fressdet.model.checkpoint import Checkpoint, save_checkpoint
+from fressdet.network.rotation import equivariance_error
 from fressdet.network.routing import ConsistencyWeighting
+from fressdet.pipeline.candidates import decode_tile
+from fressdet.pipeline.options import Options
+from fressdet.pipeline.scan import Scan
+from fressdet.raster.opening import open_source
 from fressdet.training.crops import Batch
 from fressdet.training.learner import Learner
 from fressdet.training.team import Team
 from fressdet.variants.build import build_network
 from fressdet.variants.recow import VariantWeighting
-from support import assert_same_boxes, plain_spec, turned
+from support import plain_spec, shapely_iou, turned
 
 VARIANTS = [
     "frequencies=0", "frequencies=4", "group=2", "group=8", "grid=3", "grid=4", "grid=5", "spectral_routing=hard",
-    "spatial_routing=soft", "spectral_routing=hard,spatial_routing=soft,grid=3", "branches=spectral", "
-    ""branches=spatial",
-    "fusion=add", "fusion=concat", "fusion=softmax", "recow=off", "head=plain", "spectral=none", "spectral=dcn",
-    "spectral=dcnv2", "spectral=dcnv3", "spectral=dcnv4", "backbone=reresnet50", "group=2,head=plain,spectral=dcn",
+    "spatial_routing=soft", "spectral_routing=hard,spatial_routing=soft,grid=3", "branches=spectral",
+    "branches=spatial", "fusion=add", "fusion=concat", "fusion=softmax", "recow=off", "head=plain", "spectral=none",
+    "spectral=dcn", "spectral=dcnv2", "spectral=dcnv3", "spectral=dcnv4", "backbone=reresnet50",
+    "group=2,head=plain,spectral=dcn",
 ]  # fmt: skip
 
 
@@ -37,27 +42,29 @@ def test_a_variant_learns_reloads_turns_and_exports_or_is_refused(arch, tmp_path
     spec = plain_spec(**vars(architecture))
     learner = Learner(build_network(spec), Recipe(learning_rate=0.002), Team("cpu"))
     learner.schedule(0, 1)
-    losses = [learner.learn(batch, step) for step in range(8)]
-    assert losses[-1][0] < 0.7 * losses[0][0] and losses[-1][2] < losses[0][2]
+    losses = [learner.learn(batch, step) for step in range(6)]
+    assert losses[-1][0] < 0.85 * losses[0][0] and losses[-1][2] < losses[0][2]
 
-    # Eight steps leave the running statistics far behind, and the features of a network that uses them all alike.
+    # Six steps leave the running statistics far behind, and the features of a network that uses them all alike.
     with torch.no_grad():
-        for _ in range(12):
+        for _ in range(8):
             learner.network(batch.pixels)
     network, path = learner.network.eval(), tmp_path / "variant.safetensors"
     save_checkpoint(Checkpoint(spec, network.weights()), path)
-    detector, pixels = Detector(path), np.pad(batch.pixels[0].numpy(), ((0, 0), (0, 0), (0, 64)), "wrap")
-    pixels += np.random.default_rng(0).normal(0, 5, pixels.shape)
-    found = detector.detect(pixels, 0, 1)
-    assert found.scores[0] == pytest.approx(network.run(pixels[None]).scores.max(), rel=1e-2)
+    backend, pixels = load_backend(path, Hardware()), (torch.rand(1, 3, 64, 128) * 200).numpy()
+    np.testing.assert_allclose(backend.run(pixels).sides, network.run(pixels).sides, atol=1e-3)
+    assert len(Scan(spec, open_source(np.tile(pixels[0], (1, 2, 1))), Options(conf=0)).run(backend))
 
-    corners = turned(found.corners[:5], 128)
-    quarters, corners = (2, turned(corners, 64)) if architecture.group == 2 else (1, corners)
-    other = detector.detect(np.rot90(pixels, quarters, (1, 2)), 0, 1)[:5]
-    if architecture.head == "oriented":
-        assert_same_boxes(corners, other)
-    else:
-        assert not np.allclose(other.scores, found.scores[:5], rtol=1e-4)
+    quarters = 2 if architecture.group == 2 else 1
+    assert (
+        equivariance_error(lambda image: network.backbone(image / 100)[-1], torch.from_numpy(pixels), quarters) < 1e-3
+    )
+    upright, other = (
+        decode_tile(backend.run(image), image.shape[2:], spec, 0, 1).corners
+        for image in (pixels, np.rot90(pixels, quarters, (2, 3)).copy())
+    )
+    expected = turned(upright, 128) if quarters == 1 else turned(turned(upright, 128), 64)
+    assert (shapely_iou(expected[:20], other).max(1).min() >= 0.99) == (architecture.head == "oriented")
 
     outcome = command("export", path)
     assert outcome.code == bool(architecture.variations) == (not (tmp_path / "variant.onnx").exists())

@@ -2,10 +2,16 @@
 
 import csv
 import json
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import PIL.Image
-import pyarrow.parquet
 import pyogrio.raw
 import pytest
 import rasterio.warp
@@ -24,11 +30,15 @@ from support import UTM, assert_same_boxes, detections, features, write_raster
 
 def read_layer(path):
     """The CRS, the shapes and the columns."""
-    if path.suffix == ".parquet" and "Parquet" not in pyogrio.list_drivers():  # as in GDAL's wheels
-        table = pyarrow.parquet.read_table(path)
-        crs = json.loads(table.schema.metadata[b"geo"])["columns"]["geometry"]["crs"]
-        return crs and CRS.from_user_input(json.dumps(crs)), shapely.from_wkb(table["geometry"]), table.to_pydict()
-    meta, _, geometry, columns = pyogrio.raw.read(path, **({"AUTODETECT_TYPE": "YES"} if path.suffix == ".csv" else {}))
+    if path.suffix == ".parquet":  # GDAL's wheels read it through DuckDB, if they find that under this name
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "libduckdb.so").symlink_to(find_spec("_duckdb").origin)
+            code = "import pickle, sys, pyogrio.raw; pickle.dump(pyogrio.raw.read(sys.argv[1]), sys.stdout.buffer)"
+            variables = os.environ | {"LD_LIBRARY_PATH": folder, "OGR_ADBC_AUTO_LOAD_DUCKDB_SPATIAL": "NO"}
+            layer = pickle.loads(subprocess.check_output([sys.executable, "-c", code, path], env=variables))
+    else:
+        layer = pyogrio.raw.read(path, **({"AUTODETECT_TYPE": "YES"} if path.suffix == ".csv" else {}))
+    meta, _, geometry, columns = layer
     return (
         meta["crs"] and CRS.from_user_input(meta["crs"]),
         shapely.from_wkb(geometry),
@@ -66,7 +76,8 @@ def test_pixels_and_empty_results_are_valid_files(command, demo, scene, tmp_path
     write_raster(tmp_path / "void.tif", scene.pixels * 0, nodata=0, **UTM)
     assert command("detect", "a.tif", "--model", "demo", "--pixel-coords", "--out", f"a.{suffix}").code == 0
     assert_same_boxes(corners_of(read_layer(tmp_path / f"a.{suffix}")[1]), demo.detect(scene.pixels), 0.9999)
-    assert b"ixel" in (tmp_path / f"a.{suffix}").read_bytes()
+    says_so = {"geojson": b'"pixels"', "gpkg": b"Pixel coordinates", "parquet": b'"crs": null', "csv": b'"pixels"'}
+    assert says_so[suffix] in (tmp_path / f"a.{suffix}").read_bytes()
     assert command("detect", "void.tif", "--model", "demo", "--out", f"void.{suffix}").code == 0
     assert len(read_layer(tmp_path / f"void.{suffix}")[1]) == 0
 
