@@ -38,6 +38,9 @@ class Detections:
         index = np.atleast_1d(np.arange(len(self))[selection])
         return replace(self, boxes=self.boxes[index], scores=self.scores[index], class_ids=self.class_ids[index])
 
+    def best_first(self) -> "Detections":
+        return self[np.argsort(-self.scores, kind="stable")]
+
 
 def concatenate(parts: Sequence[Detections]) -> Detections:
     """All the boxes, with the first part's names and georeference."""

@@ -1,8 +1,10 @@
 """Takes each input from its plan to its output, and lets no bad file stop the others."""
 
 import os
+import sqlite3
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from pathlib import Path
@@ -13,7 +15,7 @@ from fressdet.batch.inputs import Input
 from fressdet.batch.journal import Journal
 from fressdet.batch.workers import Collect, Workers
 from fressdet.detections import Detections
-from fressdet.errors import InputError
+from fressdet.errors import FressDetError, InputError, first_line
 from fressdet.files import write_atomically
 from fressdet.outputs.features import to_features
 from fressdet.outputs.picture import preview
@@ -78,8 +80,9 @@ class Job:
     def _blocks(self) -> Iterator[tuple[_Task, list[Tile]]]:
         for number, item in enumerate(self.inputs):
             try:
-                files = item.files if len(item.files) > 1 else with_companions(item.files[0], self.companions)
-                scan = self._plan(item, files)
+                with _blaming(item):
+                    files = item.files if len(item.files) > 1 else with_companions(item.files[0], self.companions)
+                    scan = self._plan(item, files)
             except InputError as error:
                 self._fail(error)
                 continue
@@ -113,7 +116,9 @@ class Job:
 
     def _collect(self, task: _Task, tiles: list[Tile], collect: Collect) -> None:
         try:
-            for tile, result in zip(tiles, collect(), strict=False):
+            with _blaming(task.item):
+                results = collect()
+            for tile, result in zip(tiles, results, strict=False):
                 self.journal.add(task.item.name, tile, result)
                 self.summary.tiles_run += 1
         except InputError as error:
@@ -127,7 +132,8 @@ class Job:
         try:
             if task.failure:
                 raise task.failure
-            self._finish(task.item, task.scan)
+            with _blaming(task.item):
+                self._finish(task.item, task.scan)
         except InputError as error:
             self._fail(error)
         finally:
@@ -174,6 +180,20 @@ class Job:
 
     def _fail(self, error: InputError) -> None:
         self.summary.failures.append(str(error))
+
+
+@contextmanager
+def _blaming(item: Input) -> Iterator[None]:
+    """Whatever else an odd file makes a library raise, it fails that file alone."""
+    try:
+        yield
+    except (FressDetError, sqlite3.Error, BrokenPipeError):
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {first_line(error)}"
+        raise InputError(
+            f"{item.name}: failed unexpectedly ({cause}); try a smaller --tile, or report it with the file"
+        ) from error
 
 
 def _stamps(files: Sequence[str | Path | None]) -> list[Any]:

@@ -111,6 +111,8 @@ def _samples(dataset: "Dataset", name: str, spec: "ModelSpec") -> list["Sample"]
             "rename it with names and aliases"
         )
     split = read_split(dataset, name, len(spec.bands))
+    for warning in split.warnings():
+        messages.print(warning)
     split.require_sound()
     if not any(len(sample.truth) for sample in split.samples):
         raise InputError(f"{dataset.file}: its {name} split has no objects; choose another --split")

@@ -166,6 +166,7 @@ def _raster(location: str, model: str | None, bands: str | None, axes: str | Non
         return {
             "width": source.cols,
             "height": source.rows,
+            **({"axes": source.guessed_axes} if source.guessed_axes else {}),
             "bands": rows,
             "bands_read": [index + 1 for index in choice.data],
             "mask_bands": [index + 1 for index in choice.alpha],

@@ -66,8 +66,8 @@ def _checked_plan(data: Path, arch: str, start: str | None, seed: int | None, sh
     training = read_split(dataset, "train")
     validation = read_split(dataset, "val", len(training.samples[0].choice.data) if training.samples else None)
     messages.print(class_table([training, validation], dataset.classes))
-    for note in training.notes[:1]:
-        messages.print(f"warning: {note.replace('--axes', 'axes')}")
+    for warning in training.warnings():
+        messages.print(warning)
     if problems := list(dict.fromkeys(training.problems + validation.problems)):
         messages.print("\n".join(problems))
         raise InputError(f"{data}: has {len(problems)} bad files or lines, listed above; mend or remove them")

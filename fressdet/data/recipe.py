@@ -1,4 +1,4 @@
-"""How to train: the `recipe` section of a dataset file. The defaults are the paper's."""
+"""How to train: the `recipe` section of a dataset file. The optimiser's defaults are the paper's, but for one."""
 
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
@@ -25,7 +25,7 @@ class Recipe:
     box_loss: float = 7.5
     class_loss: float = 0.5
     sides_loss: float = 1.5
-    basis_rate: float = 1.0  # the warp bases learn at this share of the rate
+    basis_rate: float = 0.1  # the warp bases' share of the rate; at the paper's 1 they can saturate
     flip: bool = False
     rotate: float = 0.0  # share of crops turned by a free angle
     scale: float = 0.0  # sizes vary by up to this fraction, in half of the crops

@@ -22,8 +22,16 @@ class Split:
     name: str
     samples: list[Sample] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)  # every bad file and line
-    notes: list[str] = field(default_factory=list)
+    guessed_axes: set[str] = field(default_factory=set)
     unlabelled: int = 0
+
+    def warnings(self) -> list[str]:
+        """Normalised labels fit a transposed image too, so nothing else would show a wrong order."""
+        return [
+            f"warning: the .npy files of {self.name} were taken as {order}; state the order with axes in the dataset "
+            "file (the authors' arrays are band,col,row)"
+            for order in sorted(self.guessed_axes)
+        ]
 
     def require_sound(self) -> None:
         if self.problems:
@@ -50,7 +58,7 @@ def read_split(dataset: Dataset, name: str, band_count: int | None = None) -> Sp
             continue
         band_count = len(choice.data)
         split.problems += collector.problems
-        split.notes += [note for note in source.notes if "--axes" in note]
+        split.guessed_axes |= {part.guessed_axes for part in source.parts() if part.guessed_axes}
         truth = collector.detections()
         split.samples.append(Sample(tuple(map(Path, files)), choice, source.rows, source.cols, truth, dataset.axes))
     if split.unlabelled == len(split.samples) and not split.problems:

@@ -18,7 +18,6 @@ from fressdet.raster.window import Window
 PALETTE = ("#ffe119", "#ff3df0", "#28e0ff", "#ff7a1a", "#6dff4d", "#ff4d4d", "#b79bff", "#ffffff")
 
 _LONGEST_SIDE = 2048
-_READ_SIZE = 2048  # stored pixels read at a time, so that memory does not grow with the raster
 _STRETCH = (0.5, 99.8)
 
 
@@ -36,13 +35,7 @@ def display_bands(
 def render(source: Source, choice: BandChoice, longest: int = _LONGEST_SIDE) -> PIL.Image.Image:
     """Shrunk to fit, stretched between percentiles, and black where there is no data."""
     image = Image(source, choice, min(longest / max(source.rows, source.cols), 1))
-    pixels = np.full((len(choice.data), image.rows, image.cols), np.nan, np.float32)
-    step = max(int(_READ_SIZE * image.zoom), 1)
-    for top in range(0, image.rows, step):
-        for left in range(0, image.cols, step):
-            window = Window(top, left, step, step).within(image.rows, image.cols)
-            if not image.is_hole(window):
-                pixels[(slice(None), *window.slices())] = image.read(window, [np.nan] * len(pixels)).pixels
+    pixels = image.read(Window(0, 0, image.rows, image.cols), [np.nan] * len(choice.data)).pixels
     known = pixels[np.isfinite(pixels)]
     low, high = np.percentile(known[:: len(known) // 1_000_000 + 1], _STRETCH) if known.size else (0, 1)
     levels = np.nan_to_num((pixels - low) * (255 / ((high - low) or 1))).clip(0, 255).astype(np.uint8)

@@ -18,5 +18,5 @@ def decode_tile(prediction: Prediction, shape: tuple[int, ...], spec: ModelSpec,
     scores, sides, angles = (output[passing].astype(np.float64) for output in (scores, sides, angles))
     boxes = canonical(decode_boxes(sides, angles, anchor_grid(*shape)[passing], spec.architecture.decoding))
     found = Detections(boxes, scores.max(1), scores.argmax(1), spec.classes)[np.isfinite(boxes).all(1)]
-    found = found[np.argsort(-found.scores, kind="stable")]
+    found = found.best_first()
     return found[survivors(found.boxes, found.class_ids, iou)]

@@ -41,6 +41,15 @@ class Scan:
         self._classes = class_ids(spec, options.classes)
         choice = choose_bands(source, len(spec.bands), options.bands)
         self._notes = [*source.notes, *choice.notes]
+        given, taken = (
+            [source.bands[index].name.casefold() for index in choice.data],
+            [band.name.casefold() for band in spec.bands],
+        )
+        if not options.bands and given != taken and sorted(given) == sorted(taken):
+            self._notes.append(
+                f"{source.name}: its bands run {','.join(given)}, unlike the model's; "
+                f"reorder them with --bands {','.join(taken)}"
+            )
         gain, offset = 1.0, 0.0
         if options.rescale:
             (low, high), (model_low, model_high) = options.rescale, spec.value_range
@@ -101,12 +110,12 @@ class Scan:
                 yield self._labelled(replace(found, boxes=boxes))
 
     def finish(self, results: dict[Tile, TileResult]) -> Detections:
-        """The whole image's boxes, best first."""
+        """The whole image's boxes, in the order that `merge` streams them."""
         found = self._labelled(concatenate(list(self.merge(results.__getitem__))))
-        return replace(found[np.argsort(-found.scores, kind="stable")], warnings=self.warnings(results.values()))
+        return replace(found, warnings=self.warnings(results.values()))
 
     def run(self, runner: Runner) -> Detections:
-        return self.finish({tile: self.detect(runner, tile, self.read(tile)) for tile in self.grid})
+        return self.finish({tile: self.detect(runner, tile, self.read(tile)) for tile in self.grid}).best_first()
 
     def warnings(self, results: Iterable[TileResult]) -> tuple[str, ...]:
         low, high = math.inf, -math.inf

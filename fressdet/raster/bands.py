@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fressdet.errors import InputError
-from fressdet.raster.source import Source
+from fressdet.raster.source import ArraySource, Source
 from fressdet.raster.window import Window
 
 # Mean difference between the channels, over their deviation. JPEG fringes on grey radar scenes
@@ -35,10 +35,10 @@ def choose_bands(
                 f"{source.name}: --bands names {len(data)} bands, and the model takes {count}; name {count}"
             )
         return BandChoice(data, tuple(index for index in alpha if index not in data and _is_opacity(source, index)))
-    if len(source.bands) == count:
-        return BandChoice(tuple(range(count)), ())
-
     masks = tuple(index for index in alpha if _is_opacity(source, index))
+    if len(source.bands) == count:
+        doubt = f"{source.name}: its alpha band looks like a mask, yet was read as data; check the bands"
+        return BandChoice(tuple(range(count)), (), (doubt,) if masks else ())
     choice = BandChoice(tuple(index for index in range(len(source.bands)) if index not in masks), masks)
     if len(choice.data) == count or not (count or merge_grey):
         return choice
@@ -51,6 +51,11 @@ def choose_bands(
         )
     choice = _without_grey_copies(source, choice)
     if count is not None and len(choice.data) != count:
+        if source.cols == count < len(source.bands) and isinstance(source, ArraySource):
+            raise InputError(
+                f"{source.name}: has {len(source.bands)} bands of {count} columns; if bands come last, "
+                "give --axes row,col,band"
+            )
         example = ",".join(str(number % len(source.bands) + 1) for number in range(count))
         raise InputError(
             f"{source.name}: has {len(source.bands)} band{'s' * (len(source.bands) > 1)}, and the model takes {count}; "

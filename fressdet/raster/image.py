@@ -14,6 +14,7 @@ from fressdet.raster.source import Mask, Source, StoredBand
 from fressdet.raster.window import Window
 
 _LARGEST_VALUE = 1e15  # beyond it lie only undeclared nodata markers, whose squares would overflow
+_READ_SIZE = 2048  # stored pixels resampled at a time, so that memory does not grow as the image shrinks
 
 
 class Patch(NamedTuple):
@@ -65,8 +66,14 @@ class Image:
             pixels[..., cols.stop :],
         ):
             margin[:] = np.reshape(fill, (-1, 1, 1))
-        read = self._read_stored if self.zoom == 1 else self._read_zoomed
-        valid[rows, cols] = read(inside, fill, pixels[:, rows, cols])
+        if self.zoom == 1:
+            valid[rows, cols] = self._read_stored(inside, fill, pixels[:, rows, cols])
+            return Patch(pixels, valid)
+        for piece in inside.pieces(max(int(_READ_SIZE * self.zoom), 1)):
+            if not self.is_hole(piece):
+                place = piece.slices(window.top, window.left)
+                valid[place] = self._read_zoomed(piece, fill, pixels[(slice(None), *place)])
+        pixels[:, ~valid] = np.reshape(fill, (-1, 1))
         return Patch(pixels, valid)
 
     def _read_stored(self, window: Window, fill: Sequence[float], out: NDArray[np.float32]) -> Mask:

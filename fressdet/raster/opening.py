@@ -21,6 +21,7 @@ Location = str | os.PathLike[str]
 ImageLike = Location | NDArray[Any] | Sequence[Location]
 
 AXIS_ORDERS = ("band,row,col", "row,col,band", "band,col,row")
+_MODA_SHAPE = (8, 1200, 900)  # the paper's dataset puts the width first
 
 
 def open_source(image: ImageLike, axes: str | None = None, crs: str | None = None) -> Source:
@@ -86,11 +87,18 @@ def _open_npy(path: Path, name: str, axes: str | None) -> Source:
         raise InputError(
             f"{name}: not a whole .npy of numbers ({first_line(error)}); save it again with numpy.save"
         ) from error
-    guessed = axes is None and array.ndim == 3 and array.shape[2] < min(array.shape[:2])
-    source = ArraySource(_reorder(array, axes or AXIS_ORDERS[guessed]), name)
-    if guessed:
-        source.notes = (f"{name}: took shape {array.shape} as {AXIS_ORDERS[1]}; state the order with --axes",)
+    source = ArraySource(_reorder(array, order := axes or _guess_axes(array.shape)), name)
+    if axes is None and array.ndim == 3:
+        source.guessed_axes = order
+        if order != AXIS_ORDERS[0]:
+            source.notes = (f"{name}: took shape {array.shape} as {order}; state the order with --axes",)
     return source
+
+
+def _guess_axes(shape: tuple[int, ...]) -> str:
+    if shape == _MODA_SHAPE:
+        return "band,col,row"
+    return "row,col,band" if len(shape) == 3 and shape[2] < min(shape[:2]) else "band,row,col"
 
 
 def check_axes(axes: str | None) -> None:

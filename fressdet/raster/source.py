@@ -28,6 +28,7 @@ class Source(ABC):
     bands: tuple[StoredBand, ...]
     georeference: Georeference | None = None
     notes: tuple[str, ...] = ()  # what was assumed in opening it
+    guessed_axes: str | None = None  # of a .npy whose order was not given
     block_bytes = 0  # the least that reading one pixel decodes
 
     @abstractmethod

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from datetime import timedelta
 
 import torch
 from torch import Tensor, distributed
@@ -9,6 +10,8 @@ from torch import Tensor, distributed
 from fressdet.errors import UsageError
 from fressdet.runtime.devices import parse_device
 from fressdet.runtime.threads import usable_cpus
+
+_LONGEST_VALIDATION = timedelta(hours=6)  # the others wait while the leader validates
 
 
 class Team:
@@ -28,7 +31,7 @@ class Team:
         self.device = torch.device("cpu") if gpu is None else torch.device("cuda", gpu)
         torch.set_num_threads(min(torch.get_num_threads(), usable_cpus()))
         if self.size > 1 and not distributed.is_initialized():
-            distributed.init_process_group("gloo" if gpu is None else "nccl")
+            distributed.init_process_group("gloo" if gpu is None else "nccl", timeout=_LONGEST_VALIDATION)
 
     @property
     def leads(self) -> bool:

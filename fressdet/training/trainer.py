@@ -30,6 +30,7 @@ from fressdet.variants.build import build_network
 
 _SAVE_SECONDS = 60
 _LONGEST_WARMUP = 0.15  # of the run, which is what the paper's 3 epochs are of its 20
+_VALIDATION_SHARE = 0.1  # of a timed run, beyond which validations are skipped
 _PROBE_SIZE = 128
 
 
@@ -103,7 +104,8 @@ class Trainer:
                 device=str(team.device),
                 precision=str(self._learner.precision or torch.float32),
             )
-        saved = clock = time.monotonic()
+        started = saved = clock = time.monotonic()
+        validating = 0.0
         while (progress := self.progress()) < 1:
             warmup_steps = max(self._recipe.warmup_epochs * self._steps_an_epoch, 1)
             rate = self._learner.schedule(progress, max(progress / _LONGEST_WARMUP, (state.step + 1) / warmup_steps))
@@ -115,8 +117,10 @@ class Trainer:
             if not team.leads:
                 continue
             due = int(self.progress() * self._recipe.validations) > int(progress * self._recipe.validations)
+            due &= not state.minutes or validating <= _VALIDATION_SHARE * (clock - started)
             if due or self.progress() == 1:
                 self._validate(rate)
+                validating += time.monotonic() - clock
             if due or self.progress() == 1 or clock - saved > _SAVE_SECONDS:
                 last = replace(self._checkpoint(), training_tensors=self._learner.state(), training_state=asdict(state))
                 save_checkpoint(last, self._folder.last)

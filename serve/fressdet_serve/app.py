@@ -24,6 +24,7 @@ from fressdet.pipeline.runner import Backend
 from fressdet.synthetic.sample import sample_for
 from fressdet.synthetic.scene import as_geotiff
 from fressdet_serve.failures import Busy, Unauthorised, handle
+from fressdet_serve.linger import LingeringClose
 from fressdet_serve.metrics import Accounting, Metrics
 from fressdet_serve.routes import ERRORS, image_routes
 from fressdet_serve.schemas import Limits, ModelInfo, Status
@@ -112,6 +113,7 @@ def create_app(settings: Settings, backend: Backend) -> FastAPI:
     for kind in (HTTPException, RequestValidationError):
         app.add_exception_handler(kind, handle)
     app.add_middleware(Accounting, metrics=metrics)
+    app.add_middleware(LingeringClose)
     if origins := settings.cors_origins.replace(",", " ").split():
         app.add_middleware(
             CORSMiddleware, allow_origins=origins, allow_methods=["GET", "POST"], allow_headers=[_KEY_HEADER]

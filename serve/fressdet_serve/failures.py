@@ -73,7 +73,7 @@ def error_response(error: Exception) -> JSONResponse:
 
 def as_parameters(message: str) -> str:
     """The shared code names flags as remedies, and here they are query parameters."""
-    message = re.sub(r"(?<= )--(bands|rescale) (?=[\d,]+$|LOW)", r"\1=", message)
+    message = re.sub(r"(?<= )--(bands|rescale) (?=[\w,]+$)", r"\1=", message)
     return re.sub(r"(?<= )--([a-z-]+)", lambda flag: f"`{flag[1].replace('-', '_')}`", message)
 
 

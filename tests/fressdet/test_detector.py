@@ -10,7 +10,7 @@ import rasterio
 from rasterio.transform import Affine
 
 from fressdet import Detector, InputError, ModelError, UsageError, native
-from fressdet.synthetic.scene import CLASSES, TRAINING_SEEDS, make_scene, vehicle_paint
+from fressdet.synthetic.scene import CLASSES, TRAINING_SEEDS, as_geotiff, make_scene, vehicle_paint
 from support import UTM, assert_same_boxes, golden, real_data, shapely_iou, turned, write_raster
 
 
@@ -106,6 +106,17 @@ def test_another_resolution_is_named_and_can_be_resampled(demo, scene, tmp_path)
     assert_same_boxes(demo.detect(path, resample=True).corners / 3, demo.detect(scene.pixels), 0.85)
     with pytest.raises(InputError, match="resolution is unknown"):
         demo.detect(scene.pixels, resample=True)
+
+
+def test_bands_that_look_wrong_are_named(demo, scene, tmp_path):
+    (tmp_path / "a.tif").write_bytes(as_geotiff(scene.pixels[::-1], demo.bands[::-1]))
+    assert f"--bands {','.join(demo.bands)}" in demo.detect(tmp_path / "a.tif").warnings[0]
+    assert_same_boxes(demo.detect(tmp_path / "a.tif", bands=demo.bands), demo.detect(scene.pixels))
+    opaque = np.vstack([scene.pixels[:7], np.full_like(scene.pixels[:1], 255)])
+    path = write_raster(tmp_path / "b.tif", opaque, colorinterp=["gray", *["undefined"] * 6, "alpha"])
+    assert "looks like a mask" in demo.detect(path).warnings[0]
+    with pytest.raises(InputError, match="row,col,band"):
+        demo.detect(scene.pixels.transpose(1, 2, 0))
 
 
 def test_classes_filter(demo, scene):

@@ -28,8 +28,8 @@ def refused(response, status, text):
     )
 
 
-def ordered(collection):
-    return sorted(collection["features"], key=json.dumps)
+def features(collection):
+    return collection["features"]
 
 
 @pytest.mark.parametrize(
@@ -43,15 +43,15 @@ def test_gives_exactly_the_command_lines_result(serve, command, tiff, tmp_path, 
         response = client.post("/detect", params=options, **body)
         assert response.headers["content-type"] == "application/geo+json"
         assert FeatureCollection(**response.json()).coordinate_system == "WGS 84"
-        assert ordered(response.json()) == ordered(expected) != []
+        assert features(response.json()) == features(expected) != []
 
 
 def test_real_ships_scenes_too(serve, command):
     client = serve(load_backend("ships", Hardware()))
     boxes = 0
     for path in sorted(real_data("ships", "images", "val").iterdir())[:6]:
-        expected = ordered(json.loads(command("detect", path, "--model", "ships").out))
-        assert ordered(client.post("/detect", files={"file": path.read_bytes()}).json()) == expected
+        expected = features(json.loads(command("detect", path, "--model", "ships").out))
+        assert features(client.post("/detect", files={"file": path.read_bytes()}).json()) == expected
         boxes += len(expected)
     assert boxes >= 5
 
@@ -169,6 +169,13 @@ def test_the_key_is_checked_before_the_body(serve, tiff):
     refused(client.get("/model", headers={"X-API-Key": "wrong"}), 401, "X-API-Key")
     assert client.post("/detect", content=tiff, headers={"X-API-Key": "sésame".encode()}).status_code == 200
     assert client.get("/healthz").status_code == 200
+
+
+def test_a_client_that_sends_everything_first_still_reads_its_refusal(serve):
+    with socket.create_connection(("127.0.0.1", serve(max_upload_mb=1).base_url.port), 30) as connection:
+        connection.sendall(b"POST /detect HTTP/1.1\r\nHost: a\r\nConnection: close\r\nContent-Length: 30000000\r\n\r\n")
+        connection.sendall(bytes(30_000_000))
+        assert connection.recv(99).startswith(b"HTTP/1.1 413")
 
 
 def test_cors_is_off_unless_asked_for(serve):

@@ -59,6 +59,18 @@ def test_bad_files_are_listed_and_the_batch_goes_on(command, scene, tmp_path):
     assert features(tmp_path / "out" / "cut.geojson") == features(tmp_path / "out" / "z.geojson")
 
 
+def test_an_unexpected_fault_fails_its_file_alone(command, scene, tmp_path, monkeypatch):
+    real = Scan.read
+    monkeypatch.setattr(Scan, "read", lambda scan, tile: real(scan, tile) if scan.image.rows > 64 else 1 / 0)
+    paths = [write_raster(tmp_path / f"{rows}.tif", scene.pixels[:, :rows]) for rows in (64, 320)]
+    outcome = command("detect", *paths, "--model", "demo", "--out", "out")
+    assert (
+        outcome.code == 1
+        and "64.tif: failed unexpectedly" in outcome.err
+        and features(tmp_path / "out" / "320.geojson")
+    )
+
+
 def test_inputs_of_one_name_do_not_overwrite_each_other(command, scene, tmp_path):
     names = ["a/x.tif", "a/x.tiff", "b/x.tif", "c/b/x.tif", "b/X.TIF"]
     for index, name in enumerate(names):

@@ -70,6 +70,16 @@ def test_moda(recipe, tmp_path):
         assert image.read(Window(10, 100, 1, 1), [0] * 8).pixels.ravel().tolist() == cube[:, 100, 10].tolist()
 
 
+def test_an_axis_order_that_was_not_given_is_stated(tmp_path):
+    (tmp_path / "d.yaml").write_text("train: .\nnames: [a]")
+    for name, shape in (("moda", (8, 1200, 900)), ("other", (8, 120, 90))):
+        np.save(tmp_path / name, np.zeros(shape, np.uint8))
+        (tmp_path / f"{name}.txt").write_text("0 0.5 0.5 0.1 0.1")
+    split = read_split(load_dataset(tmp_path / "d.yaml"), "train")
+    assert [(sample.rows, sample.cols) for sample in split.samples] == [(900, 1200), (120, 90)]
+    assert "taken as band,col,row" in split.warnings()[0] and "taken as band,row,col" in split.warnings()[1]
+
+
 def test_dronevehicle(recipe, tmp_path):
     colour = np.random.default_rng(0).integers(0, 255, (3, 712, 840), np.uint8)
     write_raster(tmp_path / "val" / "valimg" / "1.jpg", colour, "JPEG")

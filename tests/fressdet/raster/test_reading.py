@@ -138,7 +138,8 @@ def test_a_palette_is_read_as_its_colours(tmp_path):
 
 
 @pytest.mark.parametrize("zoom", [0.5, 2, 1.37])
-def test_zoom_keeps_pixel_centres_and_agrees_across_windows(zoom):
+def test_zoom_keeps_pixel_centres_across_the_pieces_that_it_reads(zoom, monkeypatch):
+    monkeypatch.setattr("fressdet.raster.image._READ_SIZE", 12)
     ramp = np.broadcast_to(np.arange(200.0) + 0.5, (1, 100, 200))
     source = open_source(ramp)
     view = Image(source, choose_bands(source, 1), zoom)

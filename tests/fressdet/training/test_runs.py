@@ -3,13 +3,14 @@ import json
 import socket
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
 from fressdet.model.locate import open_checkpoint
-from fressdet.training import learner, loss
+from fressdet.training import learner, loss, trainer
 from support import real_data, write_dataset
 
 SHORT = "epochs: 2, validations: 2, flip: true, rotate: 0.5, scale: 0.2, gain: 0.1"
@@ -54,10 +55,26 @@ runpy.run_module('fressdet')"""
 
 def test_minutes_fit_the_whole_schedule(command, tmp_path, monkeypatch):
     ticks = iter(range(10_000))
-    monkeypatch.setattr("fressdet.training.trainer.time", type("Clock", (), {"monotonic": lambda: 10.0 * next(ticks)}))
+    monkeypatch.setattr(trainer, "time", SimpleNamespace(monotonic=lambda: 10.0 * next(ticks)))
     command("train", write_dataset(tmp_path, "validations: 1"), "--out", "run", "--minutes", 2)
     (row,) = csv.DictReader((tmp_path / "run" / "log.csv").read_text().splitlines())
     assert row["step"] == "12" and float(row["learning_rate"]) == pytest.approx(0.0001 + 0.0099 / 12)
+
+
+def test_slow_validations_do_not_eat_a_timed_run(command, tmp_path, monkeypatch):
+    now, predict = [0.0], trainer.predict
+
+    def monotonic(step=5.0):
+        now[0] += step
+        return now[0]
+
+    monkeypatch.setattr(trainer, "time", SimpleNamespace(monotonic=monotonic))
+    monkeypatch.setattr(trainer, "predict", lambda *arguments: monotonic(10) and predict(*arguments))
+    command("train", write_dataset(tmp_path, "validations: 10"), "--out", "run", "--minutes", 2)
+    assert [row["step"] for row in open_checkpoint(tmp_path / "run" / "last.safetensors").training_state["log"]] == [
+        3,
+        15,
+    ]
 
 
 def test_two_processes_under_torchrun(tmp_path):
