@@ -19,12 +19,13 @@ COLOUR_ONLY = {"bands": [1, 2, 3], "channels": 3, "band_names": ["red", "green",
 COMPARISONS = {
     "parts": (
         "ships",
-        {"epochs": 0.6, "batch": 8, "crops": [128], "warmup_epochs": 0.05},
+        {"epochs": 0.6, "batch": 8, "crops": [128], "warmup_epochs": 0.05, "warp_rate": 0.02},
         {
             "all three": ("", {}),
             "no SpeIW": ("spectral=none", {}),
             "no ReCoW": ("recow=off", {}),
             "plain head": ("head=plain", {}),
+"all three at warp_rate 1": ("", {"recipe": {"warp_rate": 1}}),
         },
     ),
     "infrared": (
@@ -39,8 +40,8 @@ def main(comparison: str, out: Path) -> None:
     recipe, changes, runs = COMPARISONS[comparison]
     rows = []
     for name, (arch, keys) in runs.items():
-        folder, dataset = out / name.replace(" ", "-"), yaml.safe_load((RECIPES / f"{recipe}.yaml").read_text()) | keys
-        dataset["recipe"] |= changes | {"validations": 1}
+        folder, base = out / name.replace(" ", "-"), yaml.safe_load((RECIPES / f"{recipe}.yaml").read_text())
+        dataset = base | keys | {"recipe": base["recipe"] | changes | keys.get("recipe", {}) | {"validations": 1}}
         folder.mkdir(parents=True, exist_ok=True)
         (folder / "data.yaml").write_text(yaml.safe_dump(dataset))
         subprocess.run(

@@ -11,7 +11,7 @@ recipe:
   crops: [128, 256]
   learning_rate: 0.004
   final_learning_rate: 0.00004
-  basis_rate: 1
+  warp_rate: 1
   weight_decay: 0.02
   warmup_epochs: 0.2
   flip: true

@@ -6,4 +6,4 @@ val: images/val
 test: images/test
 channels: 16
 names: [people, bike, car]
-recipe: {epochs: 14, batch: 8, crops: whole, zoom: 2, basis_rate: 1} # 512x256 enters as 1024x512
+recipe: {epochs: 14, batch: 8, crops: whole, zoom: 2, warp_rate: 1} # 512x256 enters as 1024x512

@@ -8,4 +8,4 @@ labels: Annotations
 channels: 4
 band_names: [red, green, blue, thermal]
 names: [person]
-recipe: {epochs: 20, batch: 4, crops: whole, basis_rate: 1}
+recipe: {epochs: 20, batch: 4, crops: whole, warp_rate: 1}

@@ -6,4 +6,4 @@ test: test/images
 channels: 8
 axes: band,col,row
 names: [car, pedestrian, bike, awning-bike, van, truck, bus, tricycle]
-recipe: {epochs: 20, batch: 8, crops: whole, basis_rate: 1}
+recipe: {epochs: 20, batch: 8, crops: whole, warp_rate: 1}

@@ -13,7 +13,7 @@ recipe:
   object_share: 0.8
   learning_rate: 0.004
   final_learning_rate: 0.00004
-  basis_rate: 1
+  warp_rate: 1
   weight_decay: 0.02
   warmup_epochs: 0.3
   flip: true

@@ -12,7 +12,7 @@ names: [tree]
 point_size: 16
 point_radius: 6 m
 recipe:
-  epochs: 5
+  epochs: 2.5
   batch: 3
   crops: [128, 192]
   zoom: 2 # crowns stand about 10 px apart, and the finest stride is 8
@@ -20,10 +20,9 @@ recipe:
   object_share: 0.5
   learning_rate: 0.003
   final_learning_rate: 0.00003
-  basis_rate: 0.1
   class_loss: 3 # a point says that a tree is there, and little about its box
   weight_decay: 0.05
   warmup_epochs: 0.1
   flip: true
   gain: 0.15
-  validations: 4
+  validations: 3

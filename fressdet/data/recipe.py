@@ -25,7 +25,7 @@ class Recipe:
     box_loss: float = 7.5
     class_loss: float = 0.5
     sides_loss: float = 1.5
-    basis_rate: float = 0.1  # the warp bases' share of the rate; at the paper's 1 they can saturate
+    warp_rate: float = 0.02  # share of the rate for what steers the warp; at the paper's 1 it saturates
     flip: bool = False
     rotate: float = 0.0  # share of crops turned by a free angle
     scale: float = 0.0  # sizes vary by up to this fraction, in half of the crops

@@ -18,6 +18,8 @@ from fressdet.training.team import Team
 
 _WARMUP_MOMENTUM = 0.8
 _WARMUP_BIAS_FACTOR = 10.0  # the paper's biases start at 0.1, for a rate of 0.01
+# Seven layers in a row steer the warp. At the full rate their product runs away, and the warp scrambles its input.
+_STEERING = (".warp.latent.", ".warp.rank.", ".warp.basis.")
 _GRADIENT_CEILING = 10.0
 _AVERAGE_DECAY = 0.9999
 _AVERAGE_SHARE = 0.05  # the average looks back over about this share of the steps so far
@@ -41,15 +43,15 @@ class Learner:
         self.precision = mixed_precision(device)
         by_role = defaultdict(list)
         for name, parameter in network.named_parameters():
-            by_role[name.endswith("bias"), parameter.ndim > 1, ".basis." in name].append(parameter)
+            by_role[name.endswith("bias"), parameter.ndim > 1, any(part in name for part in _STEERING)].append(parameter)
         groups: list[dict[str, Any]] = [
             {
                 "params": parameters,
                 "weight_decay": recipe.weight_decay * is_kernel,
-                "share": recipe.basis_rate if is_basis else 1.0,
+                "share": recipe.warp_rate if steers else 1.0,
                 "start": _WARMUP_BIAS_FACTOR * recipe.learning_rate * is_bias,
             }
-            for (is_bias, is_kernel, is_basis), parameters in by_role.items()
+            for (is_bias, is_kernel, steers), parameters in by_role.items()
         ]
         self._optimiser = torch.optim.AdamW(groups, fused=True)
 
