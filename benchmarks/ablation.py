@@ -25,7 +25,7 @@ COMPARISONS = {
             "no SpeIW": ("spectral=none", {}),
             "no ReCoW": ("recow=off", {}),
             "plain head": ("head=plain", {}),
-"all three at warp_rate 1": ("", {"recipe": {"warp_rate": 1}}),
+            "all three at warp_rate 1": ("", {"recipe": {"warp_rate": 1}}),
         },
     ),
     "infrared": (

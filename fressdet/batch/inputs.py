@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from fressdet.errors import InputError, UsageError
-from fressdet.raster.listing import images_in, without_companions
+from fressdet.raster.listing import images_in, without_companions, without_sidecars
 
 PREVIEW_SUFFIX = ".preview.png"
 
@@ -37,7 +37,7 @@ def expand(arguments: Sequence[str], stack: bool, companions: Sequence[str]) -> 
         for location, relative in matches:
             found.setdefault(os.path.abspath(location) if os.path.exists(location) else location, (location, relative))
     relatives = dict(found.values())
-    locations = without_companions(list(relatives), companions)
+    locations = without_companions(without_sidecars(list(relatives)), companions)
     if stack:
         return ([] if failures else [Input(tuple(locations), relatives[locations[0]].stem)]), failures
     stems = _distinct(locations, [relatives[location] for location in locations])

@@ -16,7 +16,7 @@ def demo(
     ),
     seed: Annotated[int, typer.Option(min=0, help="Which scene to make. The model has seen none of them.")] = 0,
 ) -> None:
-    """Make a synthetic eight-band scene, find its vehicles, and draw them."""
+    """Find and draw the vehicles of a synthetic scene."""
     from fressdet.detector import Detector
     from fressdet.evaluation.metrics import rank
     from fressdet.files import write_atomically

@@ -24,7 +24,7 @@ AxesOption = Annotated[
 
 def detect(
     inputs: Annotated[
-        list[str], typer.Argument(metavar="INPUT...", help="Files, folders, globs, or anything GDAL opens.")
+        list[str], typer.Argument(metavar="INPUT", help="Files, folders, globs, or anything GDAL opens.")
     ],
     model: ModelOption,
     out: Annotated[
@@ -45,9 +45,7 @@ def detect(
     ] = None,
     bands: BandsOption = None,
     classes: Annotated[str | None, typer.Option(metavar="car,bus", help="Classes to keep.")] = None,
-    tile: Annotated[
-        int | None, typer.Option(help="The longest side run at once. Default: tiles of 1536 x 1536's area.")
-    ] = None,
+    tile: Annotated[int | None, typer.Option(help="The longest side run at once. Default: about 1536.")] = None,
     overlap: Annotated[
         int | None, typer.Option(help="The least that tiles share. Default: the model's object length.")
     ] = None,

@@ -53,7 +53,7 @@ def evaluate(
     precision: PrecisionOption = None,
     threads: ThreadsOption = None,
 ) -> None:
-    """Measure a model's accuracy by polygon IoU, through the pipeline that detection uses."""
+    """Measure a model's accuracy. It goes by polygon IoU, through the pipeline that detection uses."""
     from fressdet.data.dataset_file import load_dataset
     from fressdet.evaluation import report
     from fressdet.evaluation.predict import predict

@@ -21,7 +21,7 @@ _PAPER_BANDS = _PAPER_CLASSES = 8
 
 def info(
     target: Annotated[
-        str | None, typer.Argument(metavar="[MODEL_OR_RASTER]", help="With none, describe this installation.")
+        str | None, typer.Argument(metavar="MODEL_OR_RASTER", help="With none, describe this installation.")
     ] = None,
     arch: Annotated[
         str | None,
@@ -54,7 +54,9 @@ def info(
 def _lines(facts: dict[str, Any]) -> list[str]:
     def text(value: Any) -> str:
         if isinstance(value, dict):
-            return ", ".join(f"{key} {text(item)}" for key, item in value.items() if item not in (None, ""))
+            return ", ".join(
+                f"{key.replace('_', ' ')} {text(item)}" for key, item in value.items() if item not in (None, "")
+            )
         if isinstance(value, list | tuple):
             return ", ".join(map(text, value))
         return f"{value:.7g}" if isinstance(value, float) else "unknown" if value is None else str(value)

@@ -1,5 +1,6 @@
 """Which files in a folder are images, and which files hold an image's other bands."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,6 +11,26 @@ _SUFFIXES = {
     ".ntf", ".nitf", ".npy",
 }  # fmt: skip
 _RAW_SUFFIXES = frozenset(("", ".raw", ".dat", ".bil", ".bip", ".bsq", ".bin", ".envi"))
+_SIDECARS = (".aux.xml", ".hdr", ".tfw", ".pgw", ".jgw", ".j2w", ".wld", ".prj", ".ovr", ".msk")
+
+
+def without_sidecars(files: Sequence[str]) -> list[str]:
+    """A glob also catches the headers and world files of its images."""
+    owners = {
+        name for file in files if not file.lower().endswith(_SIDECARS) for name in (file, os.path.splitext(file)[0])
+    }
+    return [
+        file
+        for file in files
+        if not any(file.lower().endswith(end) and file[: -len(end)] in owners for end in _SIDECARS)
+    ]
+
+
+def data_file(path: Path) -> Path:
+    """The file that an ENVI header describes. Any other path is its own."""
+    if path.suffix.lower() != ".hdr":
+        return path
+    return next(filter(Path.is_file, map(path.with_suffix, sorted(_RAW_SUFFIXES | {".img"}))), path)
 
 
 def images_in(folder: Path) -> list[Path]:

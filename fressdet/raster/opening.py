@@ -15,6 +15,7 @@ from rasterio.errors import CRSError
 
 from fressdet.errors import InputError, UsageError, first_line
 from fressdet.raster.gdal import Guard, open_gdal
+from fressdet.raster.listing import data_file
 from fressdet.raster.source import ArraySource, Source, StackedSource
 
 Location = str | os.PathLike[str]
@@ -50,7 +51,7 @@ def open_files(
 
 
 def open_file(location: str, name: str, axes: str | None, crs: str | None, guard: Guard | None = None) -> Source:
-    path = Path(location)
+    path = data_file(Path(location))
     if os.path.isfile(location):
         try:
             with path.open("rb") as stream:

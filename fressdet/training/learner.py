@@ -43,7 +43,9 @@ class Learner:
         self.precision = mixed_precision(device)
         by_role = defaultdict(list)
         for name, parameter in network.named_parameters():
-            by_role[name.endswith("bias"), parameter.ndim > 1, any(part in name for part in _STEERING)].append(parameter)
+            by_role[name.endswith("bias"), parameter.ndim > 1, any(part in name for part in _STEERING)].append(
+                parameter
+            )
         groups: list[dict[str, Any]] = [
             {
                 "params": parameters,

@@ -133,9 +133,8 @@ class Trainer:
             return self._learner.learn(self._sampler.batch(step, self._team.rank), step).tolist()
         except FloatingPointError:
             raise FressDetError(
-                f"{self._folder.path}: the loss or its gradient is not finite at step {step + 1}, "
-                "and no checkpoint holds "
-                "that step; lower the recipe's learning_rate, or declare the images' nodata value"
+                f"{self._folder.path}: the loss or its gradient is not finite at step {step + 1}, which no checkpoint "
+                "holds; lower the recipe's learning_rate, or declare the images' nodata value"
             ) from None
 
     def _checkpoint(self) -> Checkpoint:

@@ -1,3 +1,4 @@
+import http.server
 import json
 import os
 import shutil
@@ -5,6 +6,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
+import threading
 import time
 import zipfile
 
@@ -119,6 +121,45 @@ def test_bands_in_separate_files_and_gdals_own_paths(command, scene, tmp_path):
 def test_wrong_calls_exit_2_and_write_nothing(command, big, tmp_path, arguments):
     outcome = command("detect", big, "--model", "demo", *arguments)
     assert outcome.code == 2 and outcome.err.count("\n") == 1 and list(tmp_path.iterdir()) == [big]
+
+
+def test_a_header_stands_for_its_cube_and_is_not_read_twice(command, scene, tmp_path):
+    write_raster(tmp_path / "in" / "cube.raw", scene.pixels, "ENVI", **UTM)
+    for inputs in (["in/cube.hdr"], ["in/*"], sorted((tmp_path / "in").iterdir())):
+        outcome = command("detect", *inputs, "--model", "demo")
+        assert outcome.code == 0 and len(json.loads(outcome.out)["features"]) == len(scene.truth)
+
+
+def test_an_object_store_on_loopback(big, command, tmp_path):
+    class Bucket(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            if self.path != "/bucket/big.tif":
+                return self.send_error(404)
+            content = big.read_bytes()
+            first, last = map(int, self.headers["Range"].removeprefix("bytes=").split("-"))
+            part = content[first : last + 1]
+            self.send_response(206)
+            self.send_header("Content-Range", f"bytes {first}-{first + len(part) - 1}/{len(content)}")
+            self.send_header("Content-Length", len(part))
+            self.end_headers()
+            return self.wfile.write(part)
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Bucket) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        store = {
+            "AWS_S3_ENDPOINT": f"127.0.0.1:{server.server_port}",
+            "AWS_HTTPS": "NO",
+            "AWS_VIRTUAL_HOSTING": "FALSE",
+        }
+        variables = os.environ | store | {"AWS_NO_SIGN_REQUEST": "YES", "no_proxy": "127.0.0.1"}
+        subprocess.run(
+            [*FRESSDET, "detect", "s3://bucket/big.tif", "--model", "demo", "--out", "out"], env=variables, check=True
+        )
+        server.shutdown()
+    assert (
+        features(tmp_path / "out" / "big.geojson")
+        == json.loads(command("detect", big, "--model", "demo").out)["features"]
+    )
 
 
 def test_ctrl_c_resumes_inside_a_raster_with_the_same_result(command, big, stop_after, tmp_path):
