@@ -54,9 +54,10 @@ def plot_equivariance(network: FressDet, pixels: torch.Tensor, path: Path) -> No
     print_table(
         ("after a quarter turn", *errors), [("relative RMS error", *(f"{error:.0e}" for error in errors.values()))]
     )
-    with chart(path, size=(6.4, 3.2)) as axes:
+    with chart(path, size=(7.4, 3.2)) as axes:
         axes.bar(list(errors), list(errors.values()), log=True)
         axes.set(ylabel="RMS error / RMS output", title="Equivariance error after a quarter turn", ylim=(1e-8, 1))
+        axes.yaxis.set_major_formatter("{x:.0e}")
 
 
 @torch.no_grad()
@@ -67,9 +68,10 @@ def plot_features(network: FressDet, pixels: torch.Tensor, path: Path) -> None:
             maps[index].set_title(name)
             warp = network.get_submodule(f"{layer}.warp")
             positions = warp.positions(output_of(network, f"{layer}.warp_norm", pixels)).flatten(0, 3)
+            positions -= torch.arange(positions.shape[1])
             warps[index].plot(positions[torch.linspace(0, len(positions) - 1, 40).long()].T, color="C0", alpha=0.3)
-            warps[index].axline((0, 0), slope=1, color="k", linestyle=":")
-            warps[index].set(title=f"warp of {name}", xlabel="channel", ylabel="position read")
+            warps[index].axhline(0, color="k", linestyle=":")
+            warps[index].set(title=f"warp of {name}", xlabel="channel", ylabel="shift in channels")
         levels[0].imshow(pixels[0, 0], cmap="gray")
         levels[0].set_title("input, first band")
         for axes, (name, layer) in zip(levels[1:], LEVELS.items(), strict=True):

@@ -83,7 +83,7 @@ def _installation() -> dict[str, Any]:
     from fressdet import native
     from fressdet.files import cache_folder
     from fressdet.model.locate import BUNDLED
-    from fressdet.runtime.threads import usable_cpus
+    from fressdet.threads import usable_cpus
 
     extras = {"train": "torch", "tensorrt": "tensorrt", "cluster": "distributed"}
     return {

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fressdet.detections import Detections, concatenate
 from fressdet.errors import InputError, UsageError
@@ -78,11 +79,11 @@ class Scan:
             raise InputError(f"{both}, too far apart for --resample; use other imagery or another model")
         return ratio
 
-    def read(self, tile: Tile) -> Patch | None:
+    def read(self, tile: Tile, room: NDArray[np.float32] | None = None) -> Patch | None:
         """None when the tile holds no data."""
         if self.image.is_hole(tile.window):
             return None
-        patch = self.image.read(tile.window, self.spec.fill)
+        patch = self.image.read(tile.window, self.spec.fill, room)
         return patch if patch.valid.any() else None
 
     def detect(self, runner: Runner, tile: Tile, patch: Patch | None) -> TileResult:
@@ -115,7 +116,11 @@ class Scan:
         return replace(found, warnings=self.warnings(results.values()))
 
     def run(self, runner: Runner) -> Detections:
-        return self.finish({tile: self.detect(runner, tile, self.read(tile)) for tile in self.grid}).best_first()
+        # Fresh pages for each tile would cost as much as filling them.
+        room = np.empty(
+            len(self.spec.bands) * max(tile.window.rows * tile.window.cols for tile in self.grid), np.float32
+        )
+        return self.finish({tile: self.detect(runner, tile, self.read(tile, room)) for tile in self.grid}).best_first()
 
     def warnings(self, results: Iterable[TileResult]) -> tuple[str, ...]:
         low, high = math.inf, -math.inf

@@ -21,7 +21,7 @@ DEFAULT_TILE = 1536
 _P4_PERIOD, _P5_PERIOD = (WINDOW * stride for stride in STRIDES[1:])
 _LONGEST_UNCUT = 2048
 _LONGEST_SIDE = 4096
-_PROFILE_SIZE = 1024
+_PROFILE_SIZES = (128, 1024)  # the larger only if the smaller is symmetric
 
 
 class Span(NamedTuple):
@@ -74,8 +74,7 @@ def lay_tiles(image: Image, multiple: int, tile: int | None, overlap: int) -> Gr
     if tile is None and short <= _LONGEST_UNCUT and max(sizes) > short:
         limits = [_LONGEST_UNCUT if size == short else min(DEFAULT_TILE**2 // short, _LONGEST_SIDE) for size in sizes]
     down, across = (
-        spans(size, multiple, limit, overlap, odd_first)
-        for size, limit, odd_first in zip(sizes, limits, _odd_pixel_goes_first(image), strict=True)
+        spans(sizes[axis], multiple, limits[axis], overlap, _odd_pixel_goes_first(image, axis)) for axis in (0, 1)
     )
     return Grid(down, across)
 
@@ -102,17 +101,18 @@ def spans(size: int, multiple: int, tile: int, overlap: int, odd_first: bool = F
     return [Span(*edge, *core) for edge, core in zip(edges, pairwise(seams), strict=True)]
 
 
-def _odd_pixel_goes_first(image: Image) -> tuple[bool, bool]:
-    """Whether an odd pixel of padding goes above, and to the left.
+def _odd_pixel_goes_first(image: Image, axis: int) -> bool:
+    """Whether an odd pixel of padding goes above (axis 0), or to the left (axis 1).
 
     A fixed side would shift a turned image by one pixel. So the pixels choose the side, by a rule
     that gives the opposite answer for the mirrored image.
     """
-    if image.rows % 2 == 0 and image.cols % 2 == 0:
-        return False, False
-    top, left = (max(size - _PROFILE_SIZE, 0) // 2 for size in (image.rows, image.cols))
-    centre = Window(top, left, image.rows - 2 * top, image.cols - 2 * left)
-    pixels = image.read(centre, [0.0] * len(image.choice.data)).pixels
-    bits = pixels.view(np.uint32)  # integer sums do not depend on their order
-    down, across = (bits.sum(axes, dtype=np.uint64).tolist() for axes in ((0, 2), (0, 1)))
-    return down < down[::-1], across < across[::-1]
+    for sampled in _PROFILE_SIZES if (image.rows, image.cols)[axis] % 2 else ():
+        top, left = (max(size - sampled, 0) // 2 for size in (image.rows, image.cols))
+        centre = Window(top, left, image.rows - 2 * top, image.cols - 2 * left)
+        pixels = image.read(centre, [0.0] * len(image.choice.data)).pixels
+        # Integer sums do not depend on their order.
+        profile = pixels.view(np.uint32).sum((0, 2 - axis), dtype=np.uint64).tolist()
+        if profile != profile[::-1]:
+            return profile < profile[::-1]
+    return False

@@ -21,6 +21,7 @@ from fressdet.errors import InputError, first_line
 from fressdet.raster.georeference import read_georeference
 from fressdet.raster.source import Mask, Source, StackedSource, StoredBand
 from fressdet.raster.window import Window
+from fressdet.threads import usable_cpus
 
 warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)  # the output says when it is in pixels
 
@@ -33,6 +34,7 @@ _STRICT = {
 # An untrusted file is read alone: no sidecar, overview or mask file is looked for.
 _ALONE = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
 _CACHE_BYTES = (64 << 20, 384 << 20)
+_MOST_DECODERS = 8
 _TILE_ROWS = 1700
 
 
@@ -47,6 +49,8 @@ class GdalSource(Source):
     def __init__(self, location: str, name: str, crs: CRS | None, guard: Guard | None) -> None:
         self.name, self._location = name, location
         self._options: dict[str, Any] = _STRICT | (_ALONE if guard else {})
+        if "GDAL_NUM_THREADS" not in os.environ:  # one decoding thread would leave the other cores waiting
+            self._options["GDAL_NUM_THREADS"] = str(min(usable_cpus(), _MOST_DECODERS))
         with self._reporting("cannot be opened as an image"):
             self.dataset = (
                 rasterio.DatasetReader(location, driver=list(guard.drivers)) if guard else rasterio.open(location)

@@ -50,9 +50,10 @@ class Image:
     def is_hole(self, window: Window) -> bool:
         return self.source.is_hole(self.choice.data, self._stored_window(window.within(self.rows, self.cols)))
 
-    def read(self, window: Window, fill: Sequence[float]) -> Patch:
-        """`fill` gives each band's value for padding and nodata."""
-        pixels = np.empty((len(fill), window.rows, window.cols), np.float32)
+    def read(self, window: Window, fill: Sequence[float], room: NDArray[np.float32] | None = None) -> Patch:
+        """`fill` gives each band's value for padding and nodata. `room` is flat memory for the pixels to use."""
+        shape = (len(fill), window.rows, window.cols)
+        pixels = np.empty(shape, np.float32) if room is None else room[: math.prod(shape)].reshape(shape)
         valid = np.zeros((window.rows, window.cols), bool)
         inside = window.within(self.rows, self.cols)
         if not (inside.rows and inside.cols):

@@ -12,7 +12,7 @@ from fressdet.errors import ModelError, first_line
 from fressdet.model.decode import Prediction
 from fressdet.model.spec import METADATA_KEY, read_header
 from fressdet.runtime.exported import FORMAT_VERSION, IMAGE_INPUT, THRESHOLD_INPUT
-from fressdet.runtime.threads import usable_cpus
+from fressdet.threads import usable_cpus
 
 _ARENA_BYTES = 512 << 20
 _CUDA = "CUDAExecutionProvider"

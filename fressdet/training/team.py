@@ -9,7 +9,7 @@ from torch import Tensor, distributed
 
 from fressdet.errors import UsageError
 from fressdet.runtime.devices import parse_device
-from fressdet.runtime.threads import usable_cpus
+from fressdet.threads import usable_cpus
 
 _LONGEST_VALIDATION = timedelta(hours=6)  # the others wait while the leader validates
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from fressdet.errors import ModelError, UsageError
 from fressdet.model.checkpoint import Checkpoint
 from fressdet.model.decode import Prediction
-from fressdet.runtime.threads import usable_cpus
+from fressdet.threads import usable_cpus
 from fressdet.variants.build import build_network
 
 

@@ -5,7 +5,7 @@ from onnx import numpy_helper
 from fressdet import ModelError, native
 from fressdet.model.locate import open_checkpoint
 from fressdet.runtime.onnx_runner import OnnxRunner
-from fressdet.runtime.threads import usable_cpus
+from fressdet.threads import usable_cpus
 from fressdet_export.graph import build_model
 from support import golden
 
