@@ -21,7 +21,8 @@ DEFAULT_TILE = 1536
 _P4_PERIOD, _P5_PERIOD = (WINDOW * stride for stride in STRIDES[1:])
 _LONGEST_UNCUT = 2048
 _LONGEST_SIDE = 4096
-_PROFILE_SIZES = (128, 1024)  # the larger only if the smaller is symmetric
+_PROFILE_SIZE = 1024
+_QUICK_PROFILE_SIZE = 128  # tried first in a large image
 
 
 class Span(NamedTuple):
@@ -107,8 +108,11 @@ def _odd_pixel_goes_first(image: Image, axis: int) -> bool:
     A fixed side would shift a turned image by one pixel. So the pixels choose the side, by a rule
     that gives the opposite answer for the mirrored image.
     """
-    for sampled in _PROFILE_SIZES if (image.rows, image.cols)[axis] % 2 else ():
-        top, left = (max(size - sampled, 0) // 2 for size in (image.rows, image.cols))
+    sizes = image.rows, image.cols
+    if sizes[axis] % 2 == 0:
+        return False
+    for sampled in (_QUICK_PROFILE_SIZE, _PROFILE_SIZE) if max(sizes) > _PROFILE_SIZE else (_PROFILE_SIZE,):
+        top, left = (max(size - sampled, 0) // 2 for size in sizes)
         centre = Window(top, left, image.rows - 2 * top, image.cols - 2 * left)
         pixels = image.read(centre, [0.0] * len(image.choice.data)).pixels
         # Integer sums do not depend on their order.
