@@ -89,10 +89,8 @@ class Job:
             if scan:
                 finished = self.journal.finished_tiles(item.name)
                 self.summary.tiles_resumed += len(finished)
-                tiles, size = (
-                    [tile for tile in scan.grid if (tile.row, tile.col) not in finished],
-                    self.workers.block_size,
-                )
+                tiles = [tile for tile in scan.grid if (tile.row, tile.col) not in finished]
+                size = self.workers.block_size
                 task = _Task(number, item, files, scan, len(tiles))
                 for start in range(0, max(len(tiles), 1), size):  # an empty block still finishes its input
                     yield task, tiles[start : start + size]

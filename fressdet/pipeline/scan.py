@@ -42,10 +42,8 @@ class Scan:
         self._classes = class_ids(spec, options.classes)
         choice = choose_bands(source, len(spec.bands), options.bands)
         self._notes = [*source.notes, *choice.notes]
-        given, taken = (
-            [source.bands[index].name.casefold() for index in choice.data],
-            [band.name.casefold() for band in spec.bands],
-        )
+        given = [source.bands[index].name.casefold() for index in choice.data]
+        taken = [band.name.casefold() for band in spec.bands]
         if not options.bands and given != taken and sorted(given) == sorted(taken):
             self._notes.append(
                 f"{source.name}: its bands run {','.join(given)}, unlike the model's; "
@@ -136,8 +134,7 @@ class Scan:
         return (
             *self._notes,
             f"{self.image.source.name}: its values run from {low:.6g} to {high:.6g}{after}, "
-            "and the model was trained on "
-            f"{model_low:.6g} to {model_high:.6g}; map them with --rescale LOW,HIGH",
+            f"and the model was trained on {model_low:.6g} to {model_high:.6g}; map them with --rescale LOW,HIGH",
         )
 
     def _labelled(self, found: Detections) -> Detections:
