@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from fressdet.errors import FressDetError, UsageError
+from fressdet.spelling import Spelling, spelled_as
 
 MODEL_HELP = "A checkpoint, the authors' .pt, an .onnx, an .engine, or a bundled name: demo, ships, trees."
 ModelOption = Annotated[str, typer.Option("--model", metavar="MODEL", help=MODEL_HELP)]
@@ -44,7 +45,8 @@ def run(app: typer.Typer) -> None:
     """Exit 1 is a failed input, and 2 a wrong call."""
     logging.getLogger("fressdet").handlers = [_Warnings()]
     try:
-        app()
+        with spelled_as(Spelling.COMMAND):
+            app()
     except FressDetError as error:
         messages.print(f"error: {error}")
         sys.exit(2 if isinstance(error, UsageError) else 1)

@@ -15,6 +15,7 @@ from fressdet.errors import InputError
 from fressdet.raster.bands import choose_bands
 from fressdet.raster.listing import images_in, with_companions, without_companions
 from fressdet.raster.opening import open_source
+from fressdet.spelling import Spelling, spelled_as
 
 
 @dataclass
@@ -49,12 +50,12 @@ def read_split(dataset: Dataset, name: str, band_count: int | None = None) -> Sp
     for image in without_companions(list(keys), dataset.companions):
         try:
             files = with_companions(image, dataset.companions)
-            with closing(open_source(files, dataset.axes)) as source:
+            with spelled_as(Spelling.DATASET), closing(open_source(files, dataset.axes)) as source:
                 choice = choose_bands(source, band_count, dataset.bands, merge_grey=True)
                 collector = Collector(dataset.rules, source.rows, source.cols)
                 split.unlabelled += not finder.read(Path(image), keys[image], source, collector)
         except InputError as error:
-            split.problems.append(str(error).replace("--bands ", "bands: ").replace("--bands", "bands"))
+            split.problems.append(str(error))
             continue
         band_count = len(choice.data)
         split.problems += collector.problems
