@@ -16,7 +16,7 @@ from fressdet.files import write_atomically
 from fressdet.model.parameters import weight_shapes
 from fressdet.model.spec import METADATA_KEY, ModelSpec, read_header, write_header
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Weights = dict[str, NDArray[np.float32]]
 

@@ -41,6 +41,7 @@ class ModelSpec:
     object_length: float = 128.0  # pixels, after zoom, that nearly all training objects stay under
     description: str = ""
     validation: dict[str, float] = field(default_factory=dict)
+    reflectance: float | None = None  # the value that means full reflectance; a file's scale and offset then apply
 
     @property
     def fill(self) -> list[float]:

@@ -11,7 +11,7 @@ from fressdet.files import replacing
 from fressdet.model.locate import read_model_file
 from fressdet.model.spec import ModelSpec, read_header, write_header
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,5 @@
 """What an exported file promises, for its writer and its readers."""
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 IMAGE_INPUT = "image"
 THRESHOLD_INPUT = "threshold"
