@@ -14,7 +14,7 @@ from fressdet.errors import InputError, first_line
 from fressdet.files import read_text
 from fressdet.raster.opening import AXIS_ORDERS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SPLITS = ("train", "val", "test")
 
 _KEY_TYPES: dict[str, tuple[type, ...]] = {
@@ -23,6 +23,7 @@ _KEY_TYPES: dict[str, tuple[type, ...]] = {
     "description": (str,), "images": (str,), "labels": (str, dict), "format": (str,), "aliases": (dict,),
     "bands": (list,), "band_names": (list,), "axes": (str,), "companions": (list,),
     "point_size": (int, float), "point_radius": (str,), "recipe": (dict,), "version": (int,),
+    "reflectance": (int, float),
 }  # fmt: skip
 
 
@@ -42,6 +43,7 @@ class Dataset:
     companions: list[str]
     point_radius: tuple[float, str] | None  # with its unit, m or px
     description: str
+    reflectance: float | None  # the value that means full reflectance
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -71,7 +73,7 @@ def load_dataset(file: Path) -> Dataset:
     for key, choices in (("format", ("vedai",)), ("axes", AXIS_ORDERS)):
         if keys.get(key, choices[0]) not in choices:
             raise InputError(f"{file}: {key} is {keys[key]!r}; give {' or '.join(choices)}, or leave it out")
-    for key in ("point_size", "channels"):
+    for key in ("point_size", "channels", "reflectance"):
         if keys.get(key, 1) <= 0:
             raise InputError(f"{file}: {key} is {keys[key]}; give a number above 0")
     aliases = {plain_name(old): None if new is None else str(new) for old, new in keys.get("aliases", {}).items()}
@@ -90,6 +92,7 @@ def load_dataset(file: Path) -> Dataset:
         companions=[str(rule) for rule in keys.get("companions", ())],
         point_radius=_radius(keys.get("point_radius"), file),
         description=keys.get("description", ""),
+        reflectance=keys.get("reflectance"),
     )
 
 

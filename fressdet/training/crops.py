@@ -40,6 +40,7 @@ class Batch(NamedTuple):
     class_ids: Tensor  # (batch, objects)
     is_target: Tensor  # (batch, objects)
     is_ignored: Tensor  # (batch, objects)
+    is_labelled: Tensor = torch.tensor(True)  # (batch, anchors), or one value for all: False where nobody looked
 
 
 class Crop(NamedTuple):

@@ -55,6 +55,7 @@ def describe_model(dataset: Dataset, train: Sequence[Sample], architecture: Arch
         zoom=recipe.zoom,
         object_length=round(statistics.object_length(train) * recipe.zoom, 1),
         description=dataset.description,
+        reflectance=dataset.reflectance,
     )
 
 

@@ -40,7 +40,7 @@ def test_the_ultralytics_form(tmp_path):
     ("text", "message"),
     [
         ("names: [a\n", r"d\.yaml:2: is not YAML"),
-        ("version: 2", "upgrade FressDet"),
+        ("version: 3", "upgrade FressDet"),
         ("hello", "not a dataset file"),
         ("name: [a]", "unknown key 'name'"),
         ("names: {0: a, 2: b}", "no gaps"),
