@@ -9,8 +9,6 @@ from numpy.typing import NDArray
 from fressdet.errors import UsageError
 
 SLOTS = 4  # the quarter turns of C4
-STAGE_WIDTHS = (16, 32, 64, 128)
-MLP_EXPANSION = 4
 LATENT_WIDTH = 64
 BASIS_WIDTH = 64
 BASIS_DEPTH = 5
@@ -19,10 +17,6 @@ WINDOW = 4
 PROTOTYPE_GRID = 2
 POOL_SIZE = 5
 STRIDES = (8, 16, 32)
-LEVEL_WIDTHS = (96, 192, 256)
-CLASS_WIDTHS = (96, 96, 96)
-BOX_WIDTHS = (96, 96, 100)
-ANGLE_WIDTHS = (40, 40, 40)
 SIDE_BINS = 16
 
 BATCH_NORM_EPSILON = 1e-5
@@ -32,7 +26,56 @@ COSINE_EPSILON = 1e-12
 SCALAR_CEILING = 100.0  # of ReCoW's tau, gamma and kappa
 
 
+@dataclass(frozen=True)
+class Widths:
+    """How many channels each layer has in a slot."""
+
+    stages: tuple[int, ...]  # at strides 4, 8, 16 and 32; each merge doubles the width
+    hidden: tuple[int, ...]  # inside each stage's MLP
+    ups: tuple[int, ...]  # out of the upsampling to stride 16, then to 8
+    downs: tuple[int, ...]  # out of the downsampling to stride 16, then to 32
+    class_branch: tuple[int, ...]  # this and the next two are the head's, at P3, P4 and P5
+    box_branch: tuple[int, ...]
+    angle_branch: tuple[int, ...]
+
+    @property
+    def fusions(self) -> tuple[int, ...]:
+        """The four concatenations that ReCoW weights: the middle one at stride 16, then P3, P4 and P5."""
+        _, c3, c4, c5 = self.stages
+        middle = self.ups[0] + c4
+        return middle, self.ups[1] + c3, self.downs[0] + middle, self.downs[1] + c5
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        """P3, P4 and P5."""
+        return self.fusions[1:]
+
+
+# A stored model records only the name, so other widths need another name.
+SIZES = {
+    "full": Widths(
+        stages=(16, 32, 64, 128),
+        hidden=(64, 128, 256, 512),
+        ups=(64, 64),
+        downs=(64, 128),
+        class_branch=(96, 96, 96),
+        box_branch=(96, 96, 100),
+        angle_branch=(40, 40, 40),
+    ),
+    "small": Widths(
+        stages=(16, 32, 64, 128),
+        hidden=(16, 64, 128, 256),
+        ups=(64, 32),
+        downs=(32, 64),
+        class_branch=(32, 32, 32),
+        box_branch=(48, 48, 48),
+        angle_branch=(16, 16, 16),
+    ),
+}
+STAGE_WIDTHS = SIZES["full"].stages
+
 _CHOICES: dict[str, tuple[object, ...]] = {
+    "size": tuple(SIZES),
     "frequencies": tuple(range(17)),
     "decoding": ("exact", "release"),
     "group": (2, 4, 8),
@@ -50,7 +93,7 @@ _CHOICES: dict[str, tuple[object, ...]] = {
 
 @dataclass(frozen=True)
 class Architecture:
-    """`decoding` is "exact" (turns with the input) or "release" (the authors'). The rest are the paper's variants."""
+    """The choices of `--arch`. Any `size`, `frequencies` and `decoding` export; the rest are the paper's variants."""
 
     frequencies: int = 8
     decoding: str = "exact"
@@ -64,11 +107,16 @@ class Architecture:
     branches: str = "both"
     fusion: str = "gate"
     head: str = "oriented"
+    size: str = "full"
 
     def __post_init__(self) -> None:
         for key, value in vars(self).items():
             if value not in _CHOICES[key]:
                 raise UsageError(f"{key} must be one of {', '.join(map(str, _CHOICES[key]))}, not {value!r}")
+
+    @property
+    def widths(self) -> Widths:
+        return SIZES[self.size]
 
     @property
     def size_multiple(self) -> int:
@@ -78,7 +126,7 @@ class Architecture:
     @property
     def variations(self) -> dict[str, object]:
         """What sets it apart from the network that exports. With any, it runs only in PyTorch."""
-        standard = vars(Architecture(self.frequencies, self.decoding))
+        standard = vars(Architecture(self.frequencies, self.decoding, size=self.size))
         return {key: value for key, value in vars(self).items() if value != standard[key]}
 
 

@@ -9,24 +9,26 @@ Shapes = dict[str, tuple[int, ...]]
 
 
 def weight_shapes(architecture: Architecture, bands: int, classes: int) -> Shapes:
-    widths = sizes.STAGE_WIDTHS
-    shapes: Shapes = {"backbone.lift.weight": (widths[0], bands, 4, 4), **_batch_norm("backbone.lift", widths[0])}
-    for index, width in enumerate(widths):
-        shapes |= _stage(f"backbone.stages.{index}", width, architecture.frequencies)
-    for index, width in enumerate(widths[:-1]):
+    widths = architecture.widths
+    first, last = widths.stages[0], widths.stages[-1]
+    shapes: Shapes = {"backbone.lift.weight": (first, bands, 4, 4), **_batch_norm("backbone.lift", first)}
+    for index, width in enumerate(widths.stages):
+        shapes |= _stage(f"backbone.stages.{index}", width, widths.hidden[index], architecture.frequencies)
+    for index, width in enumerate(widths.stages[:-1]):
         shapes |= _pointwise(f"backbone.merges.{index}.pool_first", width, width)
         shapes |= _pointwise(f"backbone.merges.{index}.pool_last", width, width)
-    shapes |= _pointwise("backbone.pyramid.project", 128, 128)
-    shapes |= {"ups.0.weight": (64, 128, 2, 2), "ups.1.weight": (64, 128, 2, 2)}
-    for index, width in enumerate((128, *sizes.LEVEL_WIDTHS)):
+    shapes |= _pointwise("backbone.pyramid.project", last, last)
+    for index, width in enumerate((last, widths.fusions[0])):
+        shapes[f"ups.{index}.weight"] = (widths.ups[index], width, 2, 2)
+    for index, width in enumerate(widths.fusions):
         shapes |= {f"recows.{index}.log_{name}": (1,) for name in ("tau", "gamma", "kappa")}
         shapes |= _pointwise(f"recows.{index}.spectral", width, width)
         shapes |= _depthwise(f"recows.{index}.spatial", width)
-    for index, (width, out) in enumerate(((96, 64), (192, 128))):
+    for index, (width, out) in enumerate(zip(widths.levels[:2], widths.downs, strict=True)):
         shapes[f"downs.{index}.shrink.weight"] = (width, 2, 2)
         shapes |= _pointwise(f"downs.{index}.project", width, out)
-    for level, width in enumerate(sizes.LEVEL_WIDTHS):
-        shapes |= _head(f"heads.{level}", level, width, classes)
+    for level in range(len(widths.levels)):
+        shapes |= _head(f"heads.{level}", level, widths, classes)
     return shapes
 
 
@@ -46,8 +48,7 @@ def _linear(name: str, width: int, out: int) -> Shapes:
     return {f"{name}.weight": (out, width), f"{name}.bias": (out,)}
 
 
-def _stage(name: str, width: int, frequencies: int) -> Shapes:
-    hidden = sizes.MLP_EXPANSION * width
+def _stage(name: str, width: int, hidden: int, frequencies: int) -> Shapes:
     shapes: Shapes = {
         f"{name}.{norm}.{part}": (width,) for norm in ("warp_norm", "mlp_norm") for part in ("weight", "bias")
     }
@@ -62,15 +63,15 @@ def _stage(name: str, width: int, frequencies: int) -> Shapes:
     return shapes | _pointwise(f"{name}.reduce", hidden, width)
 
 
-def _head(name: str, level: int, width: int, classes: int) -> Shapes:
+def _head(name: str, level: int, widths: sizes.Widths, classes: int) -> Shapes:
     hidden = {
-        "class": sizes.CLASS_WIDTHS[level],
-        "box": sizes.BOX_WIDTHS[level],
-        "angle": sizes.ANGLE_WIDTHS[level],
+        "class": widths.class_branch[level],
+        "box": widths.box_branch[level],
+        "angle": widths.angle_branch[level],
     }
     shapes: Shapes = {}
     for branch, out in hidden.items():
-        for block, before in enumerate((width, out)):
+        for block, before in enumerate((widths.levels[level], out)):
             shapes[f"{name}.{branch}_blocks.{block}.mix.weight"] = (out, before, SLOTS)
             shapes |= _depthwise(f"{name}.{branch}_blocks.{block}.filter", out)
     shapes |= _linear(f"{name}.class_readout", hidden["class"], classes)

@@ -42,6 +42,7 @@ class ModelSpec:
     description: str = ""
     validation: dict[str, float] = field(default_factory=dict)
     reflectance: float | None = None  # the value that means full reflectance; a file's scale and offset then apply
+    holdout_seed: int | None = None  # the seed that chose the held-out ground, so that evaluation takes the same
 
     @property
     def fill(self) -> list[float]:

@@ -14,9 +14,8 @@ def halve(feature: Tensor) -> Tensor:
 
 
 class Stage(nn.Module):
-    def __init__(self, width: int, slots: int, frequencies: int) -> None:
+    def __init__(self, width: int, hidden: int, slots: int, frequencies: int) -> None:
         super().__init__()
-        hidden = sizes.MLP_EXPANSION * width
         self.warp_norm: nn.Module = nn.LayerNorm(width, sizes.LAYER_NORM_EPSILON)
         self.warp: nn.Module = SpectralWarp(width, slots, frequencies)
         self.mlp_norm = nn.LayerNorm(width, sizes.LAYER_NORM_EPSILON)
@@ -62,11 +61,14 @@ class PyramidPool(nn.Module):
 class Backbone(nn.Module):
     """From a standardised image to features at strides 4, 8, 16 and 32."""
 
-    def __init__(self, bands: int, slots: int, frequencies: int) -> None:
+    def __init__(self, bands: int, architecture: sizes.Architecture) -> None:
         super().__init__()
-        widths = sizes.STAGE_WIDTHS
+        widths, slots = architecture.widths.stages, architecture.group
         self.lift = Lift(bands, widths[0], slots)
-        self.stages = nn.ModuleList(Stage(width, slots, frequencies) for width in widths)
+        self.stages = nn.ModuleList(
+            Stage(width, hidden, slots, architecture.frequencies)
+            for width, hidden in zip(widths, architecture.widths.hidden, strict=True)
+        )
         self.merges = nn.ModuleList(PatchMerge(width, slots) for width in widths[:-1])
         self.pyramid = PyramidPool(widths[-1], slots)
 

@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn import functional
 
-from fressdet.model.architecture import LEVEL_WIDTHS
 from fressdet.model.checkpoint import Weights
 from fressdet.model.decode import Prediction
 from fressdet.model.spec import ModelSpec
@@ -14,8 +13,6 @@ from fressdet.network.backbone import Backbone
 from fressdet.network.head import Logits, OrientedHead
 from fressdet.network.layers import GroupDepthwise, GroupPointwise, GroupUpsample
 from fressdet.network.routing import ConsistencyWeighting
-
-FUSION_WIDTHS = (128, *LEVEL_WIDTHS)
 
 
 class Downsample(nn.Module):
@@ -40,17 +37,22 @@ class FressDet(nn.Module):
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__()
-        self.spec, slots = spec, spec.architecture.group
+        self.spec = spec
+        widths, slots = spec.architecture.widths, spec.architecture.group
         statistics = torch.tensor([(band.mean, band.deviation) for band in spec.bands], dtype=torch.float32)
         self.register_buffer("mean", statistics[:, 0, None, None], persistent=False)
         self.register_buffer("deviation", statistics[:, 1, None, None], persistent=False)
 
-        self.backbone: nn.Module = Backbone(len(spec.bands), slots, spec.architecture.frequencies)
-        self.ups = nn.ModuleList([GroupUpsample(128, 64), GroupUpsample(128, 64)])
-        self.downs = nn.ModuleList([Downsample(96, 64, slots), Downsample(192, 128, slots)])
-        self.recows = nn.ModuleList(ConsistencyWeighting(width, slots) for width in FUSION_WIDTHS)
+        self.backbone: nn.Module = Backbone(len(spec.bands), spec.architecture)
+        self.ups = nn.ModuleList(
+            [GroupUpsample(widths.stages[-1], widths.ups[0]), GroupUpsample(widths.fusions[0], widths.ups[1])]
+        )
+        self.downs = nn.ModuleList(
+            Downsample(widths.levels[level], out, slots) for level, out in enumerate(widths.downs)
+        )
+        self.recows = nn.ModuleList(ConsistencyWeighting(width, slots) for width in widths.fusions)
         self.heads = nn.ModuleList(
-            OrientedHead(level, width, len(spec.classes), slots) for level, width in enumerate(LEVEL_WIDTHS)
+            OrientedHead(level, width, widths, len(spec.classes), slots) for level, width in enumerate(widths.levels)
         )
 
     def forward(self, pixels: Tensor) -> Logits:

@@ -51,14 +51,14 @@ def _blocks(width: int, hidden: int, slots: int) -> nn.Sequential:
 class OrientedHead(nn.Module):
     """The three branches of one pyramid level."""
 
-    def __init__(self, level: int, width: int, classes: int, slots: int) -> None:
+    def __init__(self, level: int, width: int, widths: sizes.Widths, classes: int, slots: int) -> None:
         super().__init__()
-        self.class_blocks = _blocks(width, sizes.CLASS_WIDTHS[level], slots)
-        self.box_blocks = _blocks(width, sizes.BOX_WIDTHS[level], slots)
-        self.angle_blocks = _blocks(width, sizes.ANGLE_WIDTHS[level], slots)
-        self.class_readout = nn.Linear(sizes.CLASS_WIDTHS[level], classes)
-        self.box_readout: nn.Module = CyclicReadout(sizes.BOX_WIDTHS[level], slots)
-        self.angle_readout = nn.Linear(sizes.ANGLE_WIDTHS[level], 1)
+        self.class_blocks = _blocks(width, widths.class_branch[level], slots)
+        self.box_blocks = _blocks(width, widths.box_branch[level], slots)
+        self.angle_blocks = _blocks(width, widths.angle_branch[level], slots)
+        self.class_readout = nn.Linear(widths.class_branch[level], classes)
+        self.box_readout: nn.Module = CyclicReadout(widths.box_branch[level], slots)
+        self.angle_readout = nn.Linear(widths.angle_branch[level], 1)
         # The prior: five objects in a 640 px image.
         nn.init.constant_(self.class_readout.bias, math.log(5 / classes / (640 / sizes.STRIDES[level]) ** 2))
 

@@ -9,7 +9,7 @@ from fressdet.model.architecture import Architecture
 from fressdet.model.checkpoint import Weights
 from fressdet.model.parameters import Shapes
 from fressdet.model.spec import Band, ModelSpec
-from fressdet.network.fressdet import FUSION_WIDTHS, FressDet
+from fressdet.network.fressdet import FressDet
 from fressdet.variants.heads import PlainHead, SideReadout
 from fressdet.variants.recow import VariantWeighting
 from fressdet.variants.reresnet import ReResNet50
@@ -20,25 +20,26 @@ _RECOW_KEYS = {"grid", "spectral_routing", "spatial_routing", "branches", "fusio
 
 def build_network(spec: ModelSpec, weights: Weights | None = None, name: str = "the checkpoint") -> FressDet:
     network, choice = FressDet(spec), spec.architecture
+    widths = choice.widths
     if choice.backbone == "reresnet50":
-        network.backbone = ReResNet50(len(spec.bands), choice.group)
+        network.backbone = ReResNet50(len(spec.bands), choice.group, widths.stages[1:])
     elif choice.spectral != "warp":
-        for index, width in enumerate(sizes.STAGE_WIDTHS):
+        for index, width in enumerate(widths.stages):
             stage = network.get_submodule(f"backbone.stages.{index}")
             if choice.spectral == "none":
                 stage.warp_norm, stage.warp = nn.Identity(), Nothing()
             else:
                 stage.warp = SpectralDeformable(width, choice.group, choice.spectral)
-    for index, width in enumerate(FUSION_WIDTHS):
+    for index, width in enumerate(widths.fusions):
         if choice.recow == "off":
             network.recows[index] = nn.Identity()
         elif _RECOW_KEYS & choice.variations.keys():
             network.recows[index] = VariantWeighting(width, choice)
-    for level, width in enumerate(sizes.LEVEL_WIDTHS):
+    for level, width in enumerate(widths.levels):
         if choice.head == "plain":
-            network.heads[level] = PlainHead(level, width, len(spec.classes), choice.group)
+            network.heads[level] = PlainHead(level, width, widths, len(spec.classes), choice.group)
         elif choice.group != sizes.SLOTS:
-            network.heads[level].box_readout = SideReadout(sizes.BOX_WIDTHS[level], choice.group)
+            network.heads[level].box_readout = SideReadout(widths.box_branch[level], choice.group)
     if weights is not None:
         try:
             network.load_state_dict({key: torch.tensor(value) for key, value in weights.items()})

@@ -26,10 +26,10 @@ class SideReadout(CyclicReadout):
 class PlainHead(OrientedHead):
     """Takes the slots as so many more channels, and so is not equivariant."""
 
-    def __init__(self, level: int, width: int, classes: int, slots: int) -> None:
-        super().__init__(level, slots * width, classes, 1)
-        self.box_readout = SideReadout(sizes.BOX_WIDTHS[level], 1)
-        self.angle_readout = nn.Linear(sizes.ANGLE_WIDTHS[level], slots)
+    def __init__(self, level: int, width: int, widths: sizes.Widths, classes: int, slots: int) -> None:
+        super().__init__(level, slots * width, widths, classes, 1)
+        self.box_readout = SideReadout(widths.box_branch[level], 1)
+        self.angle_readout = nn.Linear(widths.angle_branch[level], slots)
 
     def forward(self, feature: Tensor) -> Logits:
         return super().forward(feature.flatten(3)[:, :, :, None])

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from fressdet.model.architecture import STAGE_WIDTHS
 from fressdet.network.backbone import PyramidPool, halve
 from fressdet.network.layers import GroupLayer, GroupPointwise, Lift, as_feature, as_planes
 from fressdet.network.rotation import rotations
@@ -47,7 +46,7 @@ class Bottleneck(nn.Module):
 class ReResNet50(nn.Module):
     """Halves by average pooling, since a strided 3x3 on an even map is not equivariant."""
 
-    def __init__(self, bands: int, slots: int) -> None:
+    def __init__(self, bands: int, slots: int, neck_widths: tuple[int, ...]) -> None:
         super().__init__()
         self.lift = Lift(bands, _WIDTHS[0], slots)
         outs = [_EXPANSION * hidden for hidden in _WIDTHS]
@@ -56,10 +55,9 @@ class ReResNet50(nn.Module):
             for width, hidden, out, depth in zip([_WIDTHS[0], *outs], _WIDTHS, outs, _DEPTHS, strict=False)
         )
         self.laterals = nn.ModuleList(
-            GroupPointwise(out, width, slots, functional.silu)
-            for out, width in zip(outs[1:], STAGE_WIDTHS[1:], strict=True)
+            GroupPointwise(out, width, slots, functional.silu) for out, width in zip(outs[1:], neck_widths, strict=True)
         )
-        self.pyramid = PyramidPool(STAGE_WIDTHS[-1], slots)
+        self.pyramid = PyramidPool(neck_widths[-1], slots)
 
     def forward(self, image: Tensor) -> list[Tensor]:
         """Features at strides 8, 16 and 32, in the widths that the neck takes."""

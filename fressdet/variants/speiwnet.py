@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 
 from fressdet.errors import ModelError, UsageError
-from fressdet.model.architecture import SLOTS, STAGE_WIDTHS, Architecture
+from fressdet.model.architecture import SLOTS, Architecture
 from fressdet.model.locate import Model, open_checkpoint
 from fressdet.network.backbone import Backbone
 from fressdet.network.layers import as_planes
@@ -19,11 +19,12 @@ class SpeIWNet(nn.Module):
 
     strides = (4, 8, 16, 32)
 
-    def __init__(self, bands: int, *, invariant: bool = False) -> None:
+    def __init__(self, bands: int, *, invariant: bool = False, size: str = "full") -> None:
         super().__init__()
+        architecture = Architecture(size=size)
         self.invariant = invariant
-        self.widths = tuple(width * (1 if invariant else SLOTS) for width in STAGE_WIDTHS)
-        self.backbone: nn.Module = Backbone(bands, SLOTS, Architecture.frequencies)
+        self.widths = tuple(width * (1 if invariant else SLOTS) for width in architecture.widths.stages)
+        self.backbone: nn.Module = Backbone(bands, architecture)
 
     @classmethod
     def pretrained(cls, model: Model, *, invariant: bool = False) -> "SpeIWNet":
@@ -31,7 +32,7 @@ class SpeIWNet(nn.Module):
         checkpoint = open_checkpoint(model)
         if {"group", "backbone"} & checkpoint.spec.architecture.variations.keys():
             raise ModelError(f"{model}: has another backbone or group; use a checkpoint with SpeIWNet and four slots")
-        network = cls(len(checkpoint.spec.bands), invariant=invariant)
+        network = cls(len(checkpoint.spec.bands), invariant=invariant, size=checkpoint.spec.architecture.size)
         network.backbone = build_network(checkpoint.spec, checkpoint.weights, str(model)).backbone
         return network
 

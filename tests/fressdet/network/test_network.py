@@ -3,12 +3,14 @@ import pytest
 import torch
 
 from fressdet import SpeIWNet
+from fressdet.model.architecture import SIZES, parse_architecture
 from fressdet.model.locate import open_checkpoint
+from fressdet.model.parameters import weight_shapes
 from fressdet.network.rotation import equivariance_error, rotations
 from fressdet.pipeline.options import Options
 from fressdet.pipeline.scan import Scan
 from fressdet.raster.opening import open_source
-from fressdet.variants.build import build_network
+from fressdet.variants.build import build_network, variant_shapes
 from support import assert_same_boxes, golden, plain_spec, turned
 
 LAYERS = {
@@ -84,3 +86,10 @@ def test_the_backbone_alone_gives_plain_maps(invariant):
     ]
     assert [tuple(level.shape) for level in backbone(images)] == shapes
     assert (equivariance_error(lambda values: backbone(values)[-1], images) < 1e-4) == invariant
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_each_size_has_the_shapes_that_its_checkpoints_are_checked_against(size):
+    architecture = parse_architecture(f"size={size}")
+    assert not architecture.variations
+    assert variant_shapes(architecture, 3, 2) == weight_shapes(architecture, 3, 2)
