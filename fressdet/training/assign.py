@@ -61,7 +61,7 @@ def assign(scores: Tensor, boxes: Tensor, anchors: Tensor, batch: Batch) -> Assi
     truth = batch.boxes[:, :, None]
     local = in_box_frame(anchors[:, :2], truth)
     inside = (local.abs() < truth[..., 2:4] / 2).all(-1)
-    counted = ~(inside & batch.is_ignored[..., None]).any(1)
+    counted = ~(inside & batch.is_ignored[..., None]).any(1) & batch.is_labelled
     # A thin object can fall between the anchors, and must not be taught as background.
     nearest = local.square().sum(-1).masked_fill(anchors[:, 2] > STRIDES[0], torch.inf).argmin(-1, keepdim=True)
     eligible = inside.scatter(-1, nearest, ~inside.any(-1, keepdim=True) | inside.gather(-1, nearest))
