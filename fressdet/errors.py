@@ -1,5 +1,10 @@
 """Faults that a user can mend. Each message is one line: the file, the cause and the remedy."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
 
 class FressDetError(Exception):
     """Base of every fault that FressDet reports on purpose."""
@@ -21,3 +26,20 @@ def first_line(error: BaseException | str) -> str:
     """A library's message, cut to fit inside one of ours."""
     lines = str(error).strip().splitlines()
     return lines[0].rstrip(". ") if lines else type(error).__name__
+
+
+@contextmanager
+def silencing(*categories: type[Warning]) -> Iterator[None]:
+    """Hide a library's warnings for a moment.
+
+    `warnings.catch_warnings` puts back a copy of all the filters, so two threads in it leave the wrong ones behind.
+    """
+    filters: Any = warnings.filters
+    entries = [("ignore", None, category, None, 0) for category in categories]
+    filters[:0] = entries
+    try:
+        yield
+    finally:
+        for entry in entries:
+            with suppress(ValueError):  # the application reset its filters meanwhile
+                filters.remove(entry)

@@ -4,15 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import rasterio.warp
 from rasterio._err import CPLE_BaseError
 from rasterio.crs import CRS
-from rasterio.transform import GCPTransformer, RPCTransformer
+from rasterio.transform import RPCTransformer
 
 from fressdet.errors import InputError, first_line
 from fressdet.geometry.boxes import Floats
-
-WGS84 = CRS.from_epsg(4326)
+from fressdet.raster.control_points import ControlPoints
+from fressdet.raster.crs import WGS84 as WGS84
+from fressdet.raster.crs import is_on_earth, reproject
+from fressdet.spelling import option
 
 _EQUATOR_RADIUS = 6378137.0
 _ECCENTRICITY_SQUARED = 0.00669437999014
@@ -25,45 +26,70 @@ class Georeference:
     source: str
     crs: CRS
     affine: tuple[float, ...] | None = None
-    control_points: Any = None
+    control_points: ControlPoints | None = None
     polynomials: Any = None
 
     def to_map(self, pixels: Floats) -> Floats:
-        """Coordinates in the raster's own CRS."""
+        """Return coordinates in the raster's own CRS."""
+        pixels = np.asarray(pixels, np.float64)
         if self.affine is not None:
             matrix = np.reshape(self.affine, (2, 3))
             mapped: Floats = pixels @ matrix[:, :2].T + matrix[:, 2]
             return mapped
         if not pixels.size:
             return pixels
-        x, y = pixels.reshape(-1, 2).T
         if self.control_points:
-            transformer, height = GCPTransformer(self.control_points), 0.0
-        else:
-            # GDAL stops inverting at a tenth of a pixel unless it is told otherwise.
-            transformer = RPCTransformer(self.polynomials, rpc_pixel_error_threshold=1e-4)
-            height = self.polynomials.height_off
-        with transformer:
-            return np.column_stack(transformer.xy(y, x, np.full(len(x), height), offset="ul")).reshape(pixels.shape)
+            return self.control_points.to_map(pixels.reshape(-1, 2)).reshape(pixels.shape)
+        x, y = pixels.reshape(-1, 2).T
+        # GDAL stops inverting at a tenth of a pixel unless it is told otherwise.
+        with RPCTransformer(self.polynomials, rpc_pixel_error_threshold=1e-4) as transformer:
+            places = transformer.xy(y, x, np.full(len(x), self.polynomials.height_off), offset="ul")
+        return np.column_stack(places).reshape(pixels.shape)
+
+    def to_pixels(self, places: Floats) -> Floats:
+        """Return the pixels of coordinates in the raster's own CRS, shaped (n, 2)."""
+        if self.affine is not None:
+            matrix = np.reshape(self.affine, (2, 3))
+            return np.linalg.solve(matrix[:, :2], (places - matrix[:, 2]).T).T
+        if not places.size:
+            return places
+        if self.control_points:
+            return self.control_points.to_pixels(places)
+        with RPCTransformer(self.polynomials) as transformer:
+            heights = np.full(len(places), self.polynomials.height_off)
+            return np.column_stack(transformer.rowcol(*places.T, heights, op=float)[::-1])
 
     def to_lonlat(self, pixels: Floats) -> Floats:
-        """WGS 84, with longitude in [-180, 180)."""
+        """Return WGS 84, with longitude in [-180, 180)."""
         try:
-            x, y = self.to_map(pixels).reshape(-1, 2).T
-            longitude, latitude = map(np.asarray, rasterio.warp.transform(self.crs, WGS84, x, y))
+            places = reproject(self.to_map(pixels), self.crs, WGS84)
+            longitude, latitude = places[..., 0], places[..., 1]
             if not (np.isfinite(longitude).all() and (np.abs(latitude) <= 90).all()):
                 raise ValueError("a point falls off the Earth")
         except (CPLE_BaseError, ValueError) as error:
             raise InputError(
                 f"{self.source}: its georeference does not convert to WGS 84 ({first_line(error)}); "
-                "correct it with --crs, or use --pixel-coords"
+                f"correct it with {option('crs')}, or ask for pixels with {option('pixel_coords', True)}"
             ) from error
-        return np.column_stack([(longitude + 180) % 360 - 180, latitude]).reshape(pixels.shape)
+        return np.stack([(longitude + 180) % 360 - 180, latitude], axis=-1)
+
+    def pixel_steps(self, rows: int, cols: int) -> Floats:
+        """Return the metres east and north of one step across, then of one step down, at the image's centre."""
+        points = self.to_lonlat(np.array([(0, 0), (1, 0), (0, 1)]) + np.array([cols / 2, rows / 2]))
+        return east_north(points[:1], points[1:])
 
     def resolution(self, rows: int, cols: int) -> float:
-        """Metres of ground a pixel, at the centre of the image."""
-        points = self.to_lonlat(np.array([(0, 0), (1, 0), (0, 1)]) + np.array([cols / 2, rows / 2]))
-        return float(np.sqrt(abs(np.linalg.det(east_north(points[:1], points[1:])))))
+        """Return the metres of ground a pixel, at the centre of the image."""
+        return float(np.sqrt(abs(np.linalg.det(self.pixel_steps(rows, cols)))))
+
+    def outline(self, rows: int, cols: int, crs: CRS, margin: float = 0.0) -> Floats:
+        """Return points around the image in `crs`. Longitudes run on through 180 degrees without a jump."""
+        corners = np.array([(0, 0), (1, 0), (1, 1), (0, 1), (0, 0)]) * (cols + 2 * margin, rows + 2 * margin) - margin
+        pixels = np.linspace(corners[:-1], corners[1:], 16, endpoint=False, axis=1).reshape(-1, 2)
+        points = reproject(self.to_map(pixels), self.crs, crs)
+        if crs.is_geographic and crs != self.crs:
+            points[:, 0] = np.unwrap(points[:, 0], period=360)
+        return points
 
 
 def east_north(start: Floats, end: Floats) -> Floats:
@@ -78,12 +104,13 @@ def east_north(start: Floats, end: Floats) -> Floats:
 def read_georeference(dataset: Any, source: str, override: CRS | None) -> Georeference | None:
     """None unless the pixels can be placed on the Earth."""
     points, points_crs = dataset.gcps
+    how: dict[str, Any]
     if not dataset.transform.is_identity:
         crs, how = override or dataset.crs, {"affine": tuple(dataset.transform)[:6]}
-    elif len(points) >= 3:
-        crs, how = override or points_crs, {"control_points": points}
+    elif len(points) >= 3 and (crs := override or points_crs):
+        how = {"control_points": ControlPoints(points, crs)}
     elif dataset.rpcs:
         crs, how = WGS84, {"polynomials": dataset.rpcs}
     else:
         return None
-    return Georeference(source, crs, **how) if crs and (crs.is_geographic or crs.is_projected) else None
+    return Georeference(source, crs, **how) if is_on_earth(crs) else None

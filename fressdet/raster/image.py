@@ -33,6 +33,7 @@ class Image:
     zoom: float = 1.0
     gain: float = 1.0
     offset: float = 0.0
+    reflectance: float | None = None
 
     @property
     def rows(self) -> int:
