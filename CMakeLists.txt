@@ -49,3 +49,7 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
     add_ops(avx512_bf16 ${AVX512} -mavx512bf16)
   endif()
 endif()
+
+if(EXISTS ${PROJECT_SOURCE_DIR}/native/training/CMakeLists.txt)
+  add_subdirectory(native/training)
+endif()

@@ -27,7 +27,7 @@ class Predictions(torch.nn.Module):
 
 def main(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    for name in ("yolo11n-obb", "yolo11m-obb"):
+    for name in ("yolo11n-obb", "yolo26n-obb", "yolo11m-obb"):
         network = OBBModel(f"{name}.yaml", ch=BANDS, nc=CLASSES, verbose=False).eval()
         # Untouched, the batch norms are all alike and let the activations die away into slow subnormal numbers.
         for module in network.modules():

@@ -4,23 +4,23 @@ import hashlib
 import logging
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib.resources import files
 from pathlib import Path
 
 from fressdet import __version__, native
-from fressdet.errors import FressDetError, ModelError, UsageError, first_line
+from fressdet.errors import FressDetError, ModelError, UsageError
 from fressdet.extras import require
 from fressdet.files import cache_folder, write_atomically
 from fressdet.model.checkpoint import Checkpoint
 from fressdet.model.locate import Model, is_engine, is_exported, locate, open_checkpoint, read_model_file
-from fressdet.model.spec import METADATA_KEY, ModelSpec, read_header
+from fressdet.model.spec import ModelSpec
 from fressdet.pipeline.runner import Backend
 from fressdet.runtime.devices import parse_device
 from fressdet.runtime.engine_file import read_engine
-from fressdet.runtime.exported import FORMAT_VERSION
+from fressdet.runtime.exported import FORMAT_VERSION, read_onnx_header
 from fressdet.runtime.gpu import Gpu
 from fressdet.runtime.onnx_runner import OnnxRunner
 from fressdet.runtime.tensorrt_runner import TensorRtRunner
+from fressdet.spelling import option
 
 
 @dataclass(frozen=True)
@@ -43,23 +43,27 @@ def load_backend(model: Model, hardware: Hardware, profile: Path | None = None) 
         raise UsageError("bfloat16 is for the CPU; on a GPU, build an engine with fressdet-export --engine fp16")
     if is_engine(path):
         if gpu is None:
-            raise UsageError(f"{path}: an engine runs only on a GPU; use --device cuda, or give its checkpoint")
+            raise UsageError(
+                f"{path}: an engine runs only on a GPU; use {option('device', 'cuda')}, or give its checkpoint"
+            )
         return TensorRtRunner(*read_engine(path), str(path), Gpu(gpu, str(path)))
 
-    def runner(onnx: Path | bytes, build: str) -> OnnxRunner:
+    def runner(onnx: bytes, build: str) -> OnnxRunner:
         return OnnxRunner(onnx, str(model), build, hardware.threads, gpu, profile)
 
     build = _cpu_build(hardware) if gpu is None else native.STOCK
     if is_exported(path):
-        if _onnx_header(path)[1] == "fused":
-            return runner(path, build)
+        exported = read_model_file(path)
+        _, is_fused = read_onnx_header(exported, str(path))
+        if is_fused:
+            return runner(exported, build)
         if build == native.BFLOAT16:
             raise UsageError(f"{path}: is a graph for TensorRT, which has no bfloat16 form; give its checkpoint")
-        return runner(path, native.STOCK)  # the native ops are float32 only, and would refuse a float16 graph
+        return runner(exported, native.STOCK)  # the native ops are float32 only, and would refuse a float16 graph
     cached = _cache_path(path)
     if cached.is_file():
         with suppress(ModelError):  # a damaged copy is made again
-            return runner(cached, build)
+            return runner(read_model_file(cached), build)
     checkpoint = open_checkpoint(model)
     if checkpoint.spec.architecture.variations:
         require("torch", "train")
@@ -74,7 +78,9 @@ def read_spec(model: Model) -> ModelSpec:
     path = locate(model)
     if is_engine(path):
         return read_engine(path)[1].spec
-    return _onnx_header(path)[0] if is_exported(path) else open_checkpoint(path).spec
+    if is_exported(path):
+        return read_onnx_header(read_model_file(path), str(path))[0]
+    return open_checkpoint(path).spec
 
 
 def model_digest(model: Model) -> str:
@@ -91,27 +97,9 @@ def _cpu_build(hardware: Hardware) -> str:
     return native.default_build()
 
 
-def _onnx_header(path: Path) -> tuple[ModelSpec, str]:
-    """The spec, and the form of the graph."""
-    import onnx
-    from google.protobuf.message import DecodeError
-
-    try:
-        properties = onnx.load_from_string(read_model_file(path)).metadata_props
-    except DecodeError as error:
-        raise ModelError(
-            f"{path}: not a whole ONNX file ({first_line(error)}); export it again with fressdet-export"
-        ) from error
-    text = next((entry.value for entry in properties if entry.key == METADATA_KEY), None)
-    spec, header = read_header(text, FORMAT_VERSION, str(path))
-    return spec, header.get("form", "")
-
-
 def _cache_path(checkpoint: Path) -> Path:
-    """Named for the checkpoint and the exporter, whose code can change under one version in a git install."""
-    digest = hashlib.sha256(f"{__version__} {model_digest(checkpoint)}".encode())
-    for source in sorted(Path(str(files("fressdet_export"))).rglob("*.py")):
-        digest.update(source.read_bytes())
+    """Every release runs every older export, so the versions only let a mended exporter replace its files."""
+    digest = hashlib.sha256(f"{__version__} {FORMAT_VERSION} {model_digest(checkpoint)}".encode())
     return cache_folder() / f"{digest.hexdigest()[:32]}.onnx"
 
 

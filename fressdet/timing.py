@@ -26,6 +26,7 @@ from fressdet.raster.opening import ImageLike, open_source
 from fressdet.runtime.devices import parse_device
 from fressdet.runtime.gpu import Gpu
 from fressdet.runtime.onnx_runner import OnnxRunner
+from fressdet.spelling import option
 
 _WARM_UP_RUNS = 2
 
@@ -95,7 +96,9 @@ def time_backends(
             timing = time_stages(backend, image, runs)
             timings.append(timing | {"network_ms": _network_parts(backend, timing["stages_ms"].get("network", 0))})
     if not timings:
-        raise ModelError(f"{model}: no GPU backend could start; see the reasons above, or use --device cpu")
+        raise ModelError(
+            f"{model}: no GPU backend could start; see the reasons above, or use {option('device', 'cpu')}"
+        )
     return timings
 
 

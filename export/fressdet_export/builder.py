@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from onnx import TensorProto, helper, numpy_helper
 
 OPSET = 20
-DOMAIN = "ai.fressdet"
 DOMAIN_VERSION = 1
 
 Value = str | NDArray[Any]  # the name of a tensor, or a constant

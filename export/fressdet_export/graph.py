@@ -13,8 +13,8 @@ from fressdet.model import architecture as sizes
 from fressdet.model.checkpoint import Checkpoint
 from fressdet.model.decode import Prediction
 from fressdet.model.spec import METADATA_KEY, write_header
-from fressdet.runtime.exported import FORMAT_VERSION, IMAGE_INPUT, THRESHOLD_INPUT
-from fressdet_export.builder import DOMAIN, DOMAIN_VERSION, OPSET, Builder, FromCaller, Value
+from fressdet.runtime.exported import DOMAIN, FORMAT_VERSION, IMAGE_INPUT, THRESHOLD_INPUT
+from fressdet_export.builder import DOMAIN_VERSION, OPSET, Builder, FromCaller, Value
 from fressdet_export.fold import Folded
 from fressdet_export.ops import backbone, head, routing
 from fressdet_trt.kernels import NODE_ATTRIBUTES, PLUGIN_OPS

@@ -16,7 +16,7 @@ def open_exportable(model: str) -> Checkpoint:
     if variations := checkpoint.spec.architecture.variations:
         named = ",".join(f"{key}={value}" for key, value in variations.items())
         raise ModelError(
-            f"{model}: the variant {named} does not export; give the checkpoint itself as --model, to run it in PyTorch"
+            f"{model}: the variant {named} does not export; detect with the checkpoint itself, which runs in PyTorch"
         )
     return checkpoint
 

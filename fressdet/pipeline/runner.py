@@ -1,12 +1,16 @@
 """The one interface that every backend offers."""
 
-from typing import Protocol
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fressdet.model.decode import Prediction
 from fressdet.model.spec import ModelSpec
+
+# Pixels of these types need no float32 copy on their way to the network.
+INTEGER_TYPES = (np.dtype(np.uint8), np.dtype(np.uint16), np.dtype(np.int16))
 
 
 class Runner(Protocol):
@@ -27,3 +31,25 @@ class Backend(Runner, Protocol):
     backend: str  # what runs, in words
     largest_batch: int  # beyond which batching gains nothing
     largest_side: int | None
+
+
+def run_tiles(runner: Runner, pixels: NDArray[Any], valid: NDArray[np.bool_], threshold: float = 0.0) -> Prediction:
+    """Run tiles that are float32 and already filled, or of one of the `INTEGER_TYPES`.
+
+    `valid` is shaped (batch, rows, cols). Where it is false, integer pixels may hold anything: the network sees
+    each band's `fill`, which is a fraction. Both kinds give the same result to the last bit.
+
+    A runner takes the integers themselves if it has a method `run_integers(pixels, valid, threshold)`.
+    """
+    if pixels.dtype == np.float32:
+        return runner.run(pixels, threshold)
+    if run_integers := getattr(runner, "run_integers", None):
+        return run_integers(pixels, valid, threshold)
+    return runner.run(filled(pixels, valid, runner.spec.fill), threshold)
+
+
+def filled(pixels: NDArray[Any], valid: NDArray[np.bool_], fill: Sequence[float]) -> NDArray[np.float32]:
+    """Convert integer tiles to float32, with each band's `fill` where they are not valid."""
+    converted = pixels.astype(np.float32, order="C")
+    np.copyto(converted, np.array(fill, np.float32)[:, None, None], where=~valid[:, None])
+    return converted

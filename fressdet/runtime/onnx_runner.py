@@ -1,73 +1,55 @@
 """ONNX Runtime: on the CPU with the native ops, or on CUDA."""
 
-from functools import cache
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import onnxruntime
 from numpy.typing import NDArray
 
 from fressdet import native
 from fressdet.errors import ModelError, first_line
 from fressdet.model.decode import Prediction
-from fressdet.model.spec import METADATA_KEY, read_header
-from fressdet.runtime.exported import FORMAT_VERSION, IMAGE_INPUT, THRESHOLD_INPUT
+from fressdet.runtime.exported import IMAGE_INPUT, THRESHOLD_INPUT, read_onnx_header
+from fressdet.runtime.ort import ForkSafeSession, onnxruntime
+from fressdet.spelling import option
 from fressdet.threads import usable_cpus
 
-_ARENA_BYTES = 512 << 20
 _CUDA = "CUDAExecutionProvider"
 _FATAL_ONLY = 4  # failures reach us as exceptions, and would be printed twice
 
 
 class OnnxRunner:
-    """Safe to call from several threads. `build` is one of `native.available()`, or `native.STOCK`."""
+    """Safe to call from several threads, and in a forked child.
+
+    `build` is one of `native.available()`, or `native.STOCK`.
+    """
 
     largest_side: int | None = None
 
     def __init__(
         self,
-        model: Path | bytes,
+        model: bytes,
         name: str,
         build: str,
         threads: int | None = None,
         gpu: int | None = None,
         profile: Path | None = None,
     ) -> None:
-        options = onnxruntime.SessionOptions()
-        options.log_severity_level = _FATAL_ONLY
-        options.intra_op_num_threads = self.threads = threads or usable_cpus()
-        options.add_session_config_entry("fressdet.threads", str(self.threads))
-        # Between runs the cores belong to reading and suppression.
-        options.add_session_config_entry("session.force_spinning_stop", "1")
-        options.enable_mem_pattern = False  # it would keep one more block for each size of tile
-        if gpu is None and _share_one_arena():
-            options.add_session_config_entry("session.use_env_allocators", "1")
-        if profile:
-            options.enable_profiling, options.profile_file_prefix = True, str(profile)
-        if gpu is not None:
-            _require_cuda(name)
-        try:
-            if gpu is None and build != native.STOCK:
-                options.register_custom_ops_library(str(native.library_path(build)))
-            providers = ["CPUExecutionProvider"] if gpu is None else [(_CUDA, {"device_id": gpu, "use_tf32": 0})]
-            self.session = onnxruntime.InferenceSession(model, options, providers, enable_fallback=False)
-        except Exception as error:  # its errors share no base class
-            raise ModelError(
-                f"{name}: ONNX Runtime cannot load it ({first_line(error)}); export it again with fressdet-export"
-            ) from error
-        if gpu is not None and _CUDA not in self.session.get_providers():
-            raise ModelError(
-                f"{name}: ONNX Runtime could not start CUDA on GPU {gpu}; install the NVIDIA driver and "
-                "'onnxruntime-gpu[cuda,cudnn]', or use --device cpu"
-            )
-        metadata = self.session.get_modelmeta().custom_metadata_map
-        self.spec, _ = read_header(metadata.get(METADATA_KEY), FORMAT_VERSION, name)
+        self.spec, _ = read_onnx_header(model, name)
+        self.threads = threads or usable_cpus()
         self.backend = native.describe(build) if gpu is None else f"ONNX Runtime on CUDA (GPU {gpu})"
         self.is_native = gpu is None and build != native.STOCK
         self.largest_batch = 1 if gpu is None else 4  # one tile already fills a CPU's cores
+        library = native.library_path(build) if self.is_native else None
+        self._session = ForkSafeSession(partial(_start_session, model, name, library, self.threads, gpu, profile))
         self._takes_threshold = any(
             value.name == THRESHOLD_INPUT for value in self.session.get_overridable_initializers()
         )
+
+    @property
+    def session(self) -> Any:
+        return self._session.get()
 
     def run(self, pixels: NDArray[np.float32], threshold: float = 0.0) -> Prediction:
         feeds = {IMAGE_INPUT: pixels}
@@ -76,22 +58,35 @@ class OnnxRunner:
         return Prediction(*self.session.run(Prediction._fields, feeds))
 
 
-@cache
-def _share_one_arena() -> bool:
-    """A session's own arena grows in regions that never merge, and touches half as much memory again.
-
-    This one starts as a single region, of which only the pages in use are ever resident.
-    """
-    memory = onnxruntime.OrtMemoryInfo(
-        "Cpu", onnxruntime.OrtAllocatorType.ORT_ARENA_ALLOCATOR, 0, onnxruntime.OrtMemType.DEFAULT
-    )
+def _start_session(
+    model: bytes, name: str, library: Path | None, threads: int, gpu: int | None, profile: Path | None
+) -> Any:
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = _FATAL_ONLY
+    options.intra_op_num_threads = threads
+    options.add_session_config_entry("fressdet.threads", str(threads))
+    # Between runs the cores belong to reading and suppression.
+    options.add_session_config_entry("session.force_spinning_stop", "1")
+    options.enable_mem_pattern = False  # it would keep one more block for each size of tile
+    if profile:
+        options.enable_profiling, options.profile_file_prefix = True, str(profile)
+    if gpu is not None:
+        _require_cuda(name)
     try:
-        onnxruntime.create_and_register_allocator(
-            memory, onnxruntime.OrtArenaCfg({"initial_chunk_size_bytes": _ARENA_BYTES})
+        if library:
+            options.register_custom_ops_library(str(library))
+        providers = ["CPUExecutionProvider"] if gpu is None else [(_CUDA, {"device_id": gpu, "use_tf32": 0})]
+        session = onnxruntime.InferenceSession(model, options, providers, enable_fallback=False)
+    except Exception as error:  # its errors share no base class
+        raise ModelError(
+            f"{name}: ONNX Runtime cannot load it ({first_line(error)}); export it again with fressdet-export"
+        ) from error
+    if gpu is not None and _CUDA not in session.get_providers():
+        raise ModelError(
+            f"{name}: ONNX Runtime could not start CUDA on GPU {gpu}; install the NVIDIA driver and "
+            f"'onnxruntime-gpu[cuda,cudnn]', or use {option('device', 'cpu')}"
         )
-    except RuntimeError:  # the application has registered its own
-        return False
-    return True
+    return session
 
 
 def _require_cuda(name: str) -> None:

@@ -1,6 +1,7 @@
 """Runs an engine with PyCUDA. It has run only against a simulated device, never on a GPU."""
 
 import math
+import os
 import threading
 import weakref
 from typing import Any
@@ -14,6 +15,7 @@ from fressdet.model.decode import Prediction, anchor_grid
 from fressdet.runtime.engine_file import EngineInfo
 from fressdet.runtime.exported import IMAGE_INPUT
 from fressdet.runtime.gpu import Gpu
+from fressdet.spelling import option
 
 
 class _Session:
@@ -29,7 +31,8 @@ class _Session:
         self.context = self.engine.create_execution_context()
         if self.context is None:
             raise ModelError(
-                f"{name}: does not fit in the GPU's free memory; rebuild it with a lower --max-batch or --max-size"
+                f"{name}: does not fit in the GPU's free memory; "
+                "rebuild it with fressdet-export and a lower --max-batch or --max-size"
             )
         self.stream = cuda.Stream()
         self.host: dict[str, NDArray[np.float32]] = {}
@@ -41,8 +44,10 @@ class _Session:
             if not self.context.set_tensor_address(tensor, int(self.device[tensor])):
                 raise info.stale(name, f"has no tensor called {tensor}")
 
-    def release(self, gpu: Gpu) -> None:
-        """In the reverse order of creation, and with the CUDA context current."""
+    def release(self, gpu: Gpu, owner: int) -> None:
+        """In the reverse order of creation, and with the CUDA context current. Only the process `owner` can."""
+        if os.getpid() != owner:
+            return
         with gpu.current():
             for attribute in reversed(list(vars(self))):
                 delattr(self, attribute)
@@ -69,23 +74,27 @@ class TensorRtRunner:
         self.backend = info.backend
         self.largest_batch = info.profile.batch
         self.largest_side: int | None = info.profile.size
-        self._lock = threading.Lock()
+        self._lock, self._process = threading.Lock(), os.getpid()
         try:
             with gpu.current():
                 self._session = _Session(plan, info, name, gpu)
         except gpu.cuda.Error as error:
             raise ModelError(
-                f"{name}: CUDA failed ({first_line(error)}); free GPU memory, or rebuild it with a lower --max-size"
+                f"{name}: CUDA failed ({first_line(error)}); free GPU memory, "
+                "or rebuild it with fressdet-export and a lower --max-size"
             ) from error
-        self.close = weakref.finalize(self, self._session.release, gpu)
+        self.close = weakref.finalize(self, self._session.release, gpu, self._process)
 
     def run(self, pixels: NDArray[np.float32], threshold: float = 0.0) -> Prediction:
         """The engine's head is dense, so `threshold` saves nothing."""
+        if os.getpid() != self._process:
+            raise UsageError(f"{self._name}: CUDA does not survive a fork; start worker processes with 'spawn'")
         profile, session, cuda = self._info.profile, self._session, self._gpu.cuda
         if len(pixels) > profile.batch or max(pixels.shape[2:]) > profile.size:
             raise UsageError(
                 f"{self._name}: takes {profile.batch} tiles of up to {profile.size} px, not shape {pixels.shape}; "
-                "lower --tile or --overlap, or rebuild it with a higher --max-size"
+                f"lower {option('tile')} or {option('overlap')}, "
+                "or rebuild it with fressdet-export and a higher --max-size"
             )
         shapes = _shapes(self._info, pixels.shape)
         with self._lock, self._gpu.current():

@@ -1,0 +1,54 @@
+"""ONNX Runtime with its telemetry off, and sessions that survive a fork. Import `onnxruntime` only from here."""
+
+import ctypes
+import os
+import threading
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+__all__ = ["ForkSafeSession", "onnxruntime"]
+
+_TELEMETRY_SWITCH = "ORT_DISABLE_TELEMETRY"
+
+if _TELEMETRY_SWITCH in os.environ:
+    import onnxruntime
+else:
+    os.environ[_TELEMETRY_SWITCH] = "1"
+    try:
+        import onnxruntime
+    finally:
+        del os.environ[_TELEMETRY_SWITCH]  # it is read once, during the import
+    onnxruntime.disable_telemetry_events()  # Windows has no such variable, and the host may have imported it first
+
+
+class ForkSafeSession:
+    """Holds a session, and starts another in a forked child, which inherits none of the first one's threads."""
+
+    def __init__(self, start: Callable[[], Any]) -> None:
+        self._start, self._lock = start, threading.Lock()
+        self._session = start()
+        _living.add(self)
+
+    def get(self) -> Any:
+        with self._lock:
+            if self._session is None:
+                self._session = self._start()
+            return self._session
+
+    def abandon(self) -> None:
+        """Leak the session, whose destructor would wait for ever for the parent's threads."""
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._session))
+        self._session, self._lock = None, threading.Lock()
+
+
+_living = weakref.WeakSet[ForkSafeSession]()
+
+
+def _abandon_sessions() -> None:
+    for session in _living:
+        session.abandon()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_abandon_sessions)
