@@ -27,13 +27,13 @@ endif()
 # copy of some inline function, and hand it to the portable code.
 function(add_ops name)
   set(target fressdet_${name})
-  add_library(${target} MODULE native/backbone.cc native/head.cc native/neck.cc native/op.cc native/routing.cc
-                               native/stage.cc native/warp.cc)
-  target_compile_options(${target} PRIVATE -fno-math-errno -fno-strict-aliasing -ffp-contract=fast ${ARGN}
+  add_library(${target} MODULE native/backbone.cc native/head.cc native/lift.cc native/neck.cc native/op.cc
+                               native/recow.cc native/stage.cc)
+  target_compile_options(${target} PRIVATE -O2 -fno-math-errno -fno-strict-aliasing -ffp-contract=fast ${ARGN}
                          # GCC would otherwise pull the interleaved chains of a Bundle apart again.
                          $<$<CXX_COMPILER_ID:GNU>:-fno-tree-ter>)
   set_target_properties(${target} PROPERTIES PREFIX "" SUFFIX ".so" CXX_VISIBILITY_PRESET hidden
-                                             VISIBILITY_INLINES_HIDDEN ON)
+                                             VISIBILITY_INLINES_HIDDEN ON UNITY_BUILD ON)
   install(TARGETS ${target} DESTINATION fressdet/libraries)
 endfunction()
 
@@ -43,10 +43,12 @@ target_sources(fressdet_portable PRIVATE native/processor.cc native/suppress.cc)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   set(AVX512 -mfma -mavx512f -mavx512dq -mavx512bw -mavx512vl)
   add_ops(avx2 -mavx2 -mfma)
+  add_ops(avx2_int16 -mavx2 -mfma -DFRESSDET_INT16)
   add_ops(avx512 ${AVX512})
+  add_ops(avx512_int16 ${AVX512} -mavx512vnni -DFRESSDET_INT16)
   check_cxx_compiler_flag(-mavx512bf16 HAS_BFLOAT16)
   if(HAS_BFLOAT16)
-    add_ops(avx512_bf16 ${AVX512} -mavx512bf16)
+    add_ops(avx512_bf16 ${AVX512} -mavx512bf16 -DFRESSDET_BFLOAT16)
   endif()
 endif()
 

@@ -22,6 +22,9 @@ from fressdet.runtime.onnx_runner import OnnxRunner
 from fressdet.runtime.tensorrt_runner import TensorRtRunner
 from fressdet.spelling import option
 
+_NO_FASTER_CPU = "; no reduced precision is faster here, so it stays in float32"
+_NO_FASTER_GPU = "; it stays in float32, since reduced precision on a GPU needs fressdet-export --engine fp16"
+
 
 @dataclass(frozen=True)
 class Hardware:
@@ -30,8 +33,8 @@ class Hardware:
     threads: int | None = None
 
     def __post_init__(self) -> None:
-        if self.precision not in (None, "float32", "bfloat16"):
-            raise UsageError(f"precision must be float32 or bfloat16, not {self.precision!r}")
+        if self.precision not in (None, "float32", "fast", "bfloat16"):
+            raise UsageError(f"precision must be float32, fast or bfloat16, not {self.precision!r}")
         if self.threads is not None and self.threads < 1:
             raise UsageError(f"threads must be at least 1, not {self.threads}")
 
@@ -49,7 +52,10 @@ def load_backend(model: Model, hardware: Hardware, profile: Path | None = None) 
         return TensorRtRunner(*read_engine(path), str(path), Gpu(gpu, str(path)))
 
     def runner(onnx: bytes, build: str) -> OnnxRunner:
-        return OnnxRunner(onnx, str(model), build, hardware.threads, gpu, profile)
+        started = OnnxRunner(onnx, str(model), build, hardware.threads, gpu, profile)
+        if hardware.precision == "fast" and not native.is_int16(started.build):
+            started.backend += _NO_FASTER_CPU if gpu is None else _NO_FASTER_GPU
+        return started
 
     build = _cpu_build(hardware) if gpu is None else native.STOCK
     if is_exported(path):
@@ -59,7 +65,7 @@ def load_backend(model: Model, hardware: Hardware, profile: Path | None = None) 
             return runner(exported, build)
         if build == native.BFLOAT16:
             raise UsageError(f"{path}: is a graph for TensorRT, which has no bfloat16 form; give its checkpoint")
-        return runner(exported, native.STOCK)  # the native ops are float32 only, and would refuse a float16 graph
+        return OnnxRunner(exported, str(model), native.STOCK, hardware.threads, gpu, profile)  # in its own precision
     cached = _cache_path(path)
     if cached.is_file():
         with suppress(ModelError):  # a damaged copy is made again
@@ -94,7 +100,8 @@ def _cpu_build(hardware: Hardware) -> str:
         return native.BFLOAT16
     if not native.available():
         logging.getLogger("fressdet").warning("running on %s", native.describe(native.STOCK))
-    return native.default_build()
+    build = native.default_build()
+    return native.fast_twin(build) if hardware.precision == "fast" else build
 
 
 def _cache_path(checkpoint: Path) -> Path:

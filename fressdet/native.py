@@ -14,9 +14,12 @@ from fressdet.errors import UsageError
 from fressdet.geometry import suppress
 from fressdet.geometry.boxes import Floats
 
-_BY_LEVEL = ("portable", "avx2", "avx512", "avx512_bf16")
-BFLOAT16 = _BY_LEVEL[-1]
 STOCK = "off"
+BFLOAT16 = "avx512_bf16"
+
+# What `fressdet_processor_level` must reach for each build.
+_LEVELS = {"portable": 0, "avx2": 1, "avx2_int16": 1, "avx512": 2, "avx512_int16": 3, BFLOAT16: 4}
+_INT16_SUFFIX = "_int16"
 
 
 def library_path(name: str) -> Path | None:
@@ -35,16 +38,20 @@ def _portable() -> ctypes.CDLL | None:
         return None
 
 
-def available() -> list[str]:
-    """The builds that can run here, slowest first."""
+def _runs_here(build: str) -> bool:
     library = _portable()
-    return (
-        [name for name in _BY_LEVEL[: library.fressdet_processor_level() + 1] if library_path(name)] if library else []
-    )
+    if library is None or build not in _LEVELS:
+        return False
+    return _LEVELS[build] <= library.fressdet_processor_level() and library_path(build) is not None
+
+
+def available() -> list[str]:
+    """List the floating-point builds that can run here, slowest first."""
+    return [build for build in _LEVELS if not is_int16(build) and _runs_here(build)]
 
 
 def default_build() -> str:
-    """The best float32 build, unless FRESSDET_NATIVE names another."""
+    """Return the best float32 build, unless FRESSDET_NATIVE names another."""
     choices = [STOCK, *(name for name in available() if name != BFLOAT16)]
     wanted = os.environ.get("FRESSDET_NATIVE") or choices[-1]
     if wanted not in choices:
@@ -52,7 +59,19 @@ def default_build() -> str:
     return wanted
 
 
+def fast_twin(build: str) -> str:
+    """Return a float32 build's twin with 16-bit integer products, or the build itself if none runs here."""
+    twin = build + _INT16_SUFFIX
+    return twin if _runs_here(twin) else build
+
+
+def is_int16(build: str) -> bool:
+    return build.endswith(_INT16_SUFFIX)
+
+
 def describe(build: str) -> str:
+    if is_int16(build):
+        return f"native ops ({build.removesuffix(_INT16_SUFFIX)}, int16)"
     if build != STOCK:
         return f"native ops ({build})"
     remedy = "" if available() else "; the native ops were not built, so install a C++ compiler and reinstall FressDet"

@@ -17,7 +17,8 @@ from fressdet.spelling import Spelling, spelled_as
 MODEL_HELP = "A checkpoint, the authors' .pt, an .onnx, an .engine, or a bundled name: demo, ships, trees."
 ModelOption = Annotated[str, typer.Option("--model", metavar="MODEL", help=MODEL_HELP)]
 DeviceOption = Annotated[str | None, typer.Option(help="cpu, cuda or cuda:N. Default: cpu, or cuda for an .engine.")]
-PrecisionOption = Annotated[str | None, typer.Option(help="float32 (the default), or bfloat16 on a CPU that has it.")]
+_PRECISION_HELP = "float32 (the default); fast, the quickest reduced precision that this CPU has; or bfloat16."
+PrecisionOption = Annotated[str | None, typer.Option(help=_PRECISION_HELP)]
 ThreadsOption = Annotated[int | None, typer.Option(min=1, help="Default: the cores that this process may use.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 

@@ -1,77 +1,117 @@
-// Activations from minimax polynomials. Each is within about 1e-6 of the exact function.
-//
-// One is a long chain of dependent steps, longer than the processor looks ahead. So they work on a
-// Bundle of vectors, whose chains advance side by side.
+// Activations from polynomials. In float32 each is within 3e-6 of the exact function.
+// With reduced precision, GELU, SiLU and the gate are rougher.
 #pragma once
 
+#include "precision.h"
 #include "simd.h"
+
+#if defined(__AVX512F__)
+#include "piecewise.h"
+#endif
 
 namespace fressdet {
 
 constexpr float kLog2E = 1.44269504f;
-constexpr int kBundle = 4;
-
-struct Bundle {
-  Vec part[kBundle];
-};
-
-template <class Function, class... Bundles>
-ALWAYS_INLINE Bundle each(Function function, const Bundles&... bundles) {
-  return {{function(bundles.part[0]...), function(bundles.part[1]...), function(bundles.part[2]...),
-           function(bundles.part[3]...)}};
-}
 
 // Coefficients run from the highest power down.
 template <class... Rest>
 ALWAYS_INLINE Bundle polynomial(const Bundle& x, float highest, Rest... rest) {
   Bundle sum = each([=](Vec) { return splat(highest); }, x);
-  const auto add_term = [&](float term) { sum = each([=](Vec high, Vec at) { return high * at + term; }, sum, x); };
-  (add_term(rest), ...);
+  ((sum = multiply_add(sum, x, each([=](Vec) { return splat(rest); }, x))), ...);
   return sum;
 }
 
-// 2^x for x in [-126, 126]. The rough form is within 3e-6 of it, relatively.
-template <bool kRough = false>
-ALWAYS_INLINE Bundle exp2(const Bundle& x) {
-  typedef uint32_t Bits __attribute__((vector_size(sizeof(Vec))));
-  constexpr float kRounder = 12582912.0f;  // adding 1.5 * 2^23 leaves the nearest integer in the low bits
-  const Bundle rounded = each([](Vec at) { return at + kRounder; }, x);
-  const Bundle rest = each([](Vec at, Vec whole) { return at - (whole - kRounder); }, x, rounded);
-  const Bundle power =
-      kRough ? polynomial(rest, 0.00957011894f, 0.0559179158f, 0.240247449f, 0.693121808f, 0.999999261f)
-             : polynomial(rest, 0.00132764872f, 0.00967554669f, 0.0555071328f, 0.240221196f, 0.693146967f, 1.0f);
-  return each([](Vec fraction, Vec whole) { return Vec(Bits(fraction) + (Bits(whole) << 23)); }, power, rounded);
-}
-
 // e^(scale * x). The limits keep it finite, and its reciprocal out of the slow subnormal range.
+// Relatively, degree 5 is within 2e-7, degree 4 within 3e-6, and degree 2 within 2e-3.
+template <int kDegree = 5>
 ALWAYS_INLINE Bundle exp_of(float scale, const Bundle& x) {
-  return exp2(each([=](Vec at) { return min(splat(60.0f), max(splat(-60.0f), at * (scale * kLog2E))); }, x));
+  const Bundle exponent = each([=](Vec at) { return min(splat(60.0f), max(splat(-60.0f), at * (scale * kLog2E))); }, x);
+  const Bundle rounded = each([](Vec at) { return at + kRounder; }, exponent);
+  const Bundle rest = each([](Vec at, Vec whole) { return at - (whole - kRounder); }, exponent, rounded);
+  const Bundle power =
+      kDegree == 2 ? polynomial(rest, 0.238428936f, 0.703448006f, 1.00044314f)
+      : kDegree == 4
+          ? polynomial(rest, 0.00957011894f, 0.0559179158f, 0.240247449f, 0.693121808f, 0.999999261f)
+          : polynomial(rest, 0.00132764872f, 0.00967554669f, 0.0555071328f, 0.240221196f, 0.693146967f, 1.0f);
+  return each([](Vec fraction, Vec whole) { return Vec(Bits(fraction) + (Bits(whole) << 23)); }, power, rounded);
 }
 
 ALWAYS_INLINE Bundle identity(const Bundle& x) { return x; }
 
+// Keeps its relative accuracy far into the tail, where low scores are ranked.
+template <int kDegree = 5>
 ALWAYS_INLINE Bundle sigmoid(const Bundle& x) {
-  return each([](Vec tail) { return 1.0f / (1.0f + tail); }, exp_of(-1, x));
-}
-
-ALWAYS_INLINE Bundle silu(const Bundle& x) {
-  return each([](Vec at, Vec tail) { return at / (1.0f + tail); }, x, exp_of(-1, x));
-}
-
-// x Phi(x) = max(x, 0) - |x| Phi(-|x|), and the logarithm of that tail is nearly a parabola.
-ALWAYS_INLINE Bundle gelu(const Bundle& x) {
-  const Bundle size = each([](Vec at) { return min(abs(at), splat(8.0f)); }, x);
-  const Bundle log_tail =
-      polynomial(size, -0.000476966203f, 0.00711324564f, -0.051909328f, -0.459887683f, -1.15084639f, -1.00002658f);
-  return each([](Vec at, Vec by, Vec tail) { return max(Vec{}, at) - by * tail; }, x, size, exp2<true>(log_tail));
+  return each([](Vec tail) { return 1.0f / (1.0f + tail); }, exp_of<kDegree>(-1, x));
 }
 
 ALWAYS_INLINE Bundle softplus(const Bundle& x) {
   const Bundle small = exp_of(-1, each([](Vec at) { return abs(at); }, x));
   const Bundle log1p_ratio = polynomial(small, 0.00538409351f, -0.0301111658f, 0.0792112054f, -0.137466757f, 0.1914515f,
                                         -0.248529574f, 0.333203456f, -0.499995528f, 1.0f);
-  return each([](Vec at, Vec by, Vec ratio) { return max(Vec{}, at) + by * ratio; }, x, small, log1p_ratio);
+  return multiply_add(small, log1p_ratio, each([](Vec at) { return max(Vec{}, at); }, x));
 }
+
+// GELU and SiLU are x F(x) for a symmetric distribution F, which is max(x, 0) - |x| F(-|x|).
+ALWAYS_INLINE Bundle ramp_less_tail(const Bundle& x, const Bundle& size, const Bundle& tail) {
+  return each([](Vec at, Vec by, Vec share) { return subtract_product(max(Vec{}, at), by, share); }, x, size, tail);
+}
+
+#if defined(__AVX512F__)
+
+inline const Piecewise<kIsReduced ? 1 : 3> kNormalTail([](double x) { return std::erfc(x * M_SQRT1_2) / 2; },
+                                                       kIsReduced ? 4.2f : 5.6f);
+inline const Piecewise<kIsReduced ? 1 : 4> kLogisticTail([](double x) { return 1 / (1 + std::exp(x)); },
+                                                         kIsReduced ? 10.0f : 18.0f);
+
+ALWAYS_INLINE Bundle gelu(const Bundle& x) {
+  const Bundle size = kNormalTail.size_of(x);
+  return ramp_less_tail(x, size, kNormalTail(size));
+}
+
+ALWAYS_INLINE Bundle silu(const Bundle& x) {
+  const Bundle size = kLogisticTail.size_of(x);
+  return ramp_less_tail(x, size, kLogisticTail(size));
+}
+
+// The sigmoid, where only its absolute error matters.
+ALWAYS_INLINE Bundle gate(const Bundle& x) {
+  return each([](Vec at, Vec tail) { return at > 0 ? 1.0f - tail : tail; }, x, kLogisticTail(kLogisticTail.size_of(x)));
+}
+
+#else
+
+// A high root of a tail is so nearly straight that a short polynomial fits it, and a few squarings undo the root.
+template <int kExponent>
+ALWAYS_INLINE Bundle power(const Bundle& x) {
+  if constexpr (kExponent == 1)
+    return x;
+  else
+    return power<kExponent / 2>(each([](Vec at) { return at * at; }, x));
+}
+
+ALWAYS_INLINE Bundle size_of(const Bundle& x, float limit) {
+  return each([=](Vec at) { return min(abs(at), splat(limit)); }, x);
+}
+
+ALWAYS_INLINE Bundle gelu(const Bundle& x) {
+  const Bundle size = size_of(x, kIsReduced ? 3.7f : 5.6f);
+  if (kIsReduced) return ramp_less_tail(x, size, power<4>(polynomial(size, -0.232390376f, 0.86040643f)));
+  const Bundle root =
+      polynomial(size, -4.29617285e-05f, 0.00067676598f, -0.00136324798f, -0.0177973341f, -0.0477685072f, 0.957604408f);
+  return ramp_less_tail(x, size, power<16>(root));
+}
+
+ALWAYS_INLINE Bundle silu(const Bundle& x) {
+  if (!kIsReduced) return each([](Vec at, Vec tail) { return at / (1.0f + tail); }, x, exp_of(-1, x));
+  const Bundle size = size_of(x, 12.0f);
+  const Bundle root = polynomial(size, -0.000123123077f, 0.00237017273f, -0.012119804f, -0.0600028666f, 0.918240391f);
+  return ramp_less_tail(x, size, power<8>(root));
+}
+
+// The sigmoid, where only its absolute error matters.
+ALWAYS_INLINE Bundle gate(const Bundle& x) { return sigmoid<kIsReduced ? 2 : 4>(x); }
+
+#endif
 
 using Activation = Bundle (*)(const Bundle&);
 

@@ -1,59 +1,8 @@
-// The backbone's layers between the stages: the lift, the merges and the pyramid pool.
-#include "depthwise.h"
+// The backbone's layers between the stages: the merges and the pyramid pool.
+#include "pointwise.h"
 
 namespace fressdet {
 namespace {
-
-class Lift : public Kernel {
- public:
-  explicit Lift(const Constants& constants) : Lift(constants, constants(1, {kAny, kAny, kPatch, kPatch})) {}
-
-  void run(const Call& call) const override {
-    const Tensor image = call.input(0, {kAny, bands_, kAny, kAny});
-    require(image.size(2) % 32 == 0 && image.size(3) % 32 == 0, "an image whose sides are multiples of 32");
-    const Feature out = call.output_feature(0, image.size(0), image.size(2) / kPatch, image.size(3) / kPatch, width_);
-    const int64_t pitch = image.size(3), plane = image.size(2) * pitch;
-    call.for_each_range(int64_t(out.batch) * out.rows, 1, [&](int64_t begin, int64_t end) {
-      Scratch scratch;
-      Vec *block = scratch.take(matrix_.layer_operands()), *results = scratch.take(out.floats(kBlock) / kLanes);
-      for (int64_t line = begin; line < end; ++line)
-        for_each_block(0, out.cols, [&](int x, int count) {
-          const float* corner = image.data + line / out.rows * bands_ * plane + (line % out.rows * pitch + x) * kPatch;
-          for (int k = 0; k < bands_ * kPatch * kPatch; k += kPatch) {
-            const float* from = corner + k / (kPatch * kPatch) * plane + k / kPatch % kPatch * pitch;
-            float* to = reinterpret_cast<float*>(block + k / kLanes * kBlock) + k % kLanes;
-            for (int pixel = 0; pixel < count; ++pixel)
-              std::memcpy(to + pixel * kLanes, from + pixel * kPatch, kPatch * sizeof(float));
-          }
-          float* to = out.pixel(line * out.cols + x);
-          const int size = kSlots * width_, runs = bands_ * kPatch;
-          matrix_.multiply(block, count, {out.floats(kBlock), out.near(line * out.cols + x + kBlock)},
-                           [=, bias = bias_.data()](int pixel, int v, const Vec* sum) {
-                             results[pixel * size / kLanes + v] = *sum + bias[v];
-                           });
-          for (int run = 0; run < runs; ++run)
-            for (int at = 0; at < kBlock * kPatch; at += kLineFloats)
-              prefetch(corner, run / kPatch * plane + run % kPatch * pitch + kBlock * kPatch + at);
-          activate<silu>(results, count * size / kLanes);
-          std::memcpy(to, results, out.floats(count) * sizeof(float));
-        });
-    });
-  }
-
- private:
-  static constexpr int kPatch = 4;
-
-  Lift(const Constants& constants, const Tensor& kernel)
-      : bands_(kernel.size(1)),
-        width_(kernel.size(0) / kSlots),
-        matrix_(bands_ * kPatch * kPatch, kSlots * width_,
-                [&](int, int k, int n) { return kernel.data[int64_t(n) * bands_ * kPatch * kPatch + k]; }),
-        bias_(to_vectors(constants(2, {kSlots * width_}))) {}
-
-  int bands_, width_;
-  Matrix<1, Float32> matrix_;  // raw pixels need more digits than bfloat16 has
-  std::vector<Vec> bias_;
-};
 
 class PatchMerge : public Kernel {
  public:
@@ -67,40 +16,42 @@ class PatchMerge : public Kernel {
     const Feature in = call.feature(0, pool_first_.in());
     require(in.rows % 2 == 0 && in.cols % 2 == 0, "a map of even size");
     const Feature out = call.output_feature(0, in.batch, in.rows / 2, in.cols / 2, 2 * in.width);
-    const int vectors = pool_first_.vectors();
     call.for_each_range(out.pixels(), kBlock, [&](int64_t begin, int64_t end) {
       Scratch scratch;
-      auto* block = pool_first_.take_block(scratch);
-      for_each_block(begin, end, [&](int64_t first, int count) {
-        int64_t corners[kBlock];
-        for (int pixel = 0; pixel < count; ++pixel) corners[pixel] = top_left_of(first + pixel, out.cols);
-        const int64_t* corner = corners;
-        pool_first_.apply<silu>(
-            block, count, {},
-            [=](int pixel, int slot, int v) {
-              const int64_t upper = corner[pixel], lower = upper + in.cols;
-              return 0.25f * ((in.get(upper, slot, v) + in.get(upper + 1, slot, v)) +
-                              (in.get(lower, slot, v) + in.get(lower + 1, slot, v)));
-            },
-            [=](int pixel, int slot, int v, Vec value) {
-              out.set(first + pixel, slot, v, value);
-              out.set(first + pixel, slot, vectors + v, Vec{});
-            });
-        const int64_t next = top_left_of(first + kBlock, out.cols);
-        for (const int offset : {0, 1, in.cols, in.cols + 1})
-          pool_last_.apply<silu>(
-              block, count,
-              {in.floats(kBlock), in.near(next + offset + offset % 2 * (kBlock - 1)),
-               offset ? nullptr : out.near(first + kBlock)},
-              [=](int pixel, int slot, int v) { return in.get(corner[pixel] + offset, slot, v); },
-              [=](int pixel, int slot, int v, Vec value) {
-                out.set(first + pixel, slot, vectors + v, out.get(first + pixel, slot, vectors + v) + 0.25f * value);
-              });
-      });
+      const Feature pooled = scratch.take_feature(1, kBlock, in.width);
+      void* block = take_block(scratch, pool_first_);
+      for_each_block(begin, end, [&](int64_t first, int count) { merge(block, pooled, in, first, count, out); });
     });
   }
 
  private:
+  void merge(void* block, const Feature pooled, const Feature in, int64_t first, int count, const Feature out) const {
+    const int half = in.vectors(), offsets[] = {0, 1, in.cols, in.cols + 1};
+    int64_t corners[kBlock];
+    for (int pixel = 0; pixel < count; ++pixel) {
+      corners[pixel] = top_left_of(first + pixel, out.cols);
+      for (int at = 0; at < in.floats(1); at += kLanes) {
+        const auto cell = [&](int number) { return load(in.pixel(corners[pixel] + offsets[number]) + at); };
+        store(pooled.pixel(pixel) + at, 0.25f * ((cell(0) + cell(3)) + (cell(1) + cell(2))));
+      }
+    }
+    pool_first_.apply(block, Pixels(pooled, 0, count), {out.floats(kBlock), out.near(first + kBlock)},
+                      [=](int pixel, int v, const Bundle& values) {
+                        out.set(first + pixel, v, silu(values));
+                        out.set(first + pixel, half + v, Bundle{});
+                      });
+    const auto add_quarter = [=](int pixel, int v, const Bundle& values) {
+      const Bundle quarter = bundle_of([](int) { return splat(0.25f); });
+      out.set(first + pixel, half + v, multiply_add(silu(values), quarter, out.slots(first + pixel, half + v)));
+    };
+    const int64_t next = top_left_of(first + kBlock, out.cols);
+    for (int cell = 0; cell < 4; ++cell) {
+      const Ahead quarter_of_next(in.floats(kBlock), in.near(next + cell / 2 * in.cols + cell % 2 * kBlock));
+      pool_last_.apply(block, Pixels(count, [&](int pixel) { return in.pixel(corners[pixel] + offsets[cell]); }),
+                       quarter_of_next, add_quarter);
+    }
+  }
+
   Pointwise pool_first_, pool_last_;
 };
 
@@ -133,11 +84,10 @@ class PyramidPool : public Kernel {
     });
     call.for_each_range(in.pixels(), kBlock, [&](int64_t begin, int64_t end) {
       Scratch scratch;
-      auto* block = project_.take_block(scratch);
+      void* block = take_block(scratch, project_);
       for_each_block(begin, end, [&](int64_t first, int count) {
-        project_.apply<silu>(
-            block, count, {}, [=](int pixel, int slot, int v) { return out.get(first + pixel, slot, v); },
-            [=](int pixel, int slot, int v, Vec value) { out.set(first + pixel, slot, v, value); });
+        project_.apply(block, Pixels(out, first, count), {},
+                       [=](int pixel, int v, const Bundle& values) { out.set(first + pixel, v, silu(values)); });
       });
     });
   }
@@ -157,8 +107,7 @@ class PyramidPool : public Kernel {
   Pointwise project_;
 };
 
-const bool kDefined = define_op<Lift>("Lift", 3, 1) && define_op<PatchMerge>("PatchMerge", 5, 1) &&
-                      define_op<PyramidPool>("PyramidPool", 3, 1);
+const bool kBackboneIsDefined = define_op<PatchMerge>("PatchMerge", 5) && define_op<PyramidPool>("PyramidPool", 3);
 
 }  // namespace
 }  // namespace fressdet

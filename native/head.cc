@@ -25,36 +25,43 @@ class Blocks {
     const Distances distances(in, strip, is_wanted);
     const RowRing first(scratch, in, strip, 2, mix1_.vectors()), second(scratch, in, strip, 1, mix2_.vectors());
     const PixelBlock hidden(scratch, mix1_.vectors());
-    auto *block1 = mix1_.take_block(scratch), *block2 = mix2_.take_block(scratch);
+    void* block = take_block(scratch, mix1_, mix2_);
     const auto into = [](RowRing::Row row, const int* columns) {
-      return [=](int pixel, int slot, int v, Vec value) { row.at(columns[pixel], slot, v) = value; };
+      return [=](int pixel, int v, const Bundle& values) { row.set(columns[pixel], v, values); };
     };
-    const auto listed = [](const int* columns) { return [=](int pixel) { return columns[pixel]; }; };
 
     for (int y = strip.top - 2; y < strip.bottom + 2; ++y) {
       if (first.begin_row(y))
         distances.for_each_within(2, y, [&](const int* columns, int count) {
           const int64_t start = in.index(strip.image, y, 0);
           const bool is_run = columns[count - 1] - columns[0] < count;
-          mix1_.apply(
-              block1, count, {is_run ? in.floats(count) : 0, in.near(start + in.cols + columns[0])},
-              [=](int pixel, int slot, int v) { return in.get(start + columns[pixel], slot, v); },
-              into(first.row(y), columns));
+          mix1_.apply(block, Pixels(count, [&](int pixel) { return in.pixel(start + columns[pixel]); }),
+                      {is_run ? in.floats(count) : 0, in.near(start + in.cols + columns[0])},
+                      into(first.row(y), columns));
         });
       if (y >= strip.top && second.begin_row(y - 1))
         distances.for_each_within(1, y - 1, [&](const int* columns, int count) {
-          filter1_.apply<silu>(first, y - 1, count, listed(columns), hidden);
-          mix2_.apply(block2, count, {}, hidden, into(second.row(y - 1), columns));
+          filter_runs(filter1_, first, y - 1, columns, count, hidden);
+          mix2_.apply(block, hidden.first(count), {}, into(second.row(y - 1), columns));
         });
       if (y >= strip.top + 2)
         distances.for_each_within(0, y - 2, [&](const int* columns, int count) {
-          filter2_.apply<silu>(second, y - 2, count, listed(columns), hidden);
+          filter_runs(filter2_, second, y - 2, columns, count, hidden);
           readout(hidden, in.index(strip.image, y - 2, 0), columns, count);
         });
     }
   }
 
  private:
+  // Filters each run of neighbours among the columns.
+  static void filter_runs(const Depthwise<silu>& filter, const RowRing& ring, int y, const int* columns, int count,
+                          PixelBlock out) {
+    for (int start = 0, stop = 1; start < count; start = stop++) {
+      while (stop < count && columns[stop] == columns[stop - 1] + 1) ++stop;
+      filter.apply(ring, y, columns[start], stop - start, out, start);
+    }
+  }
+
   // How many cells each pixel of a strip and its rim lies from the strip's nearest wanted pixel.
   class Distances {
    public:
@@ -93,9 +100,9 @@ class Blocks {
   };
 
   Pointwise mix1_;
-  Depthwise filter1_;
+  Depthwise<silu> filter1_;
   Pointwise mix2_;
-  Depthwise filter2_;
+  Depthwise<silu> filter2_;
 };
 
 constexpr int kWidest = 92;
@@ -105,27 +112,24 @@ class ClassBranch : public Kernel {
   explicit ClassBranch(const Constants& constants)
       : blocks_(constants, 1),
         classes_(constants(kReadout + 1, {kAny}).size(0)),
-        readout_(blocks_.width(), classes_,
-                 [weights = constants(kReadout, {blocks_.width(), classes_}).data, this](int, int k, int n) {
-                   return weights[int64_t(k) * classes_ + n] / kSlots;
-                 }),
-        bias_(to_vectors(constants(kReadout + 1, {classes_}))) {}
+        readout_({constants(kReadout, {blocks_.width(), classes_}).data, {1, blocks_.width(), classes_}},
+                 to_vectors(constants(kReadout + 1, {classes_}))) {}
 
   void run(const Call& call) const override {
     const Feature in = call.feature(0, blocks_.in());
     float* scores = call.output(0, {in.batch, in.rows * in.cols, classes_});
     for_each_strip(call, in, kWidest, [&](Strip strip) {
       Scratch scratch;
-      Vec *block = scratch.take(readout_.layer_operands()), *logits = scratch.take(readout_.width_vectors() * kBlock);
+      void* block = take_block(scratch, readout_);
+      Vec* logits = scratch.take(readout_.vectors() * kBlock);
       const auto readout = [&](const PixelBlock hidden, int64_t start, const int* columns, int count) {
-        for (int v = 0; v < hidden.vectors; ++v)
-          for (int pixel = 0; pixel < count; ++pixel)
-            block[v * kBlock + pixel] =
-                (hidden(pixel, 0, v) + hidden(pixel, 2, v)) + (hidden(pixel, 1, v) + hidden(pixel, 3, v));
-        readout_.multiply(block, count, {},
-                          [&](int pixel, int v, const Vec* sum) { logits[v * kBlock + pixel] = *sum + bias_[v]; });
-        for (int v = 0; v < readout_.width_vectors(); ++v) {
-          activate<sigmoid>(logits + v * kBlock, count);
+        for (int pixel = 0; pixel < count; ++pixel)  // the mean replaces the first slot
+          for (int v = 0; v < hidden.vectors; ++v)
+            hidden(pixel, 0, v) = slot_mean(bundle_of([&](int slot) { return hidden(pixel, slot, v); }));
+        readout_.apply(block, hidden.first(count), {},
+                       [=](int pixel, int v, Vec logit) { logits[v * kBlock + pixel] = logit; });
+        for (int v = 0; v < readout_.vectors(); ++v) {
+          activate<sigmoid<>>(logits + v * kBlock, count);
           for (int pixel = 0; pixel < count; ++pixel)
             store_some(scores + (start + columns[pixel]) * classes_ + v * kLanes, logits[v * kBlock + pixel],
                        classes_ - v * kLanes);
@@ -139,8 +143,7 @@ class ClassBranch : public Kernel {
   static constexpr int kReadout = 1 + Blocks::kInputs;
   Blocks blocks_;
   int classes_;
-  Matrix<1, Float32> readout_;
-  std::vector<Vec> bias_;
+  ExactLinear readout_;
 };
 
 // Gives one number a slot: the expectation over the bins, or the logit itself when there is one bin.
@@ -162,16 +165,15 @@ class SlotBranch : public Kernel {
     };
     for_each_strip(call, in, kWidest, [&](Strip strip) {
       Scratch scratch;
-      auto* block = readout_.take_block(scratch);
+      void* block = take_block(scratch, readout_);
       blocks_.run(scratch, in, strip, passes,
                   [&](const PixelBlock hidden, int64_t start, const int* columns, int count) {
                     Bundle logits[kBlock][kVectors];
-                    readout_.apply(block, count, {}, hidden,
-                                   [&](int pixel, int slot, int v, Vec value) { logits[pixel][v].part[slot] = value; });
+                    readout_.apply(block, hidden.first(count), {},
+                                   [&logits](int pixel, int v, const Bundle& values) { logits[pixel][v] = values; });
                     for (int pixel = 0; pixel < count; ++pixel) {
-                      const Bundle values = kBins == 1 ? logits[pixel][0] : expectation(logits[pixel]);
-                      for (int slot = 0; slot < kSlots; ++slot)
-                        out[(start + columns[pixel]) * kSlots + slot] = values.part[slot][0];
+                      const Quad values = read_out(logits[pixel]);
+                      std::memcpy(out + (start + columns[pixel]) * kSlots, &values, sizeof values);
                     }
                   });
     });
@@ -180,7 +182,8 @@ class SlotBranch : public Kernel {
  private:
   static constexpr int kVectors = ceil_div(kBins, kLanes);
 
-  static ALWAYS_INLINE Bundle expectation(const Bundle* logits) {
+  static ALWAYS_INLINE Quad read_out(const Bundle* logits) {
+    if (kBins == 1) return Quad{logits->part[0][0], logits->part[1][0], logits->part[2][0], logits->part[3][0]};
     Bundle best = logits[0], mass{}, moment{};
     for (int v = 1; v < kVectors; ++v) best = each(max, best, logits[v]);
     for (int step = kLanes / 2; step > 0; step /= 2)
@@ -188,18 +191,18 @@ class SlotBranch : public Kernel {
     for (int v = 0; v < kVectors; ++v) {
       const Bundle weight = exp_of(1, each(std::minus(), logits[v], best));
       const Vec bins = __builtin_convertvector(lane_numbers() + v * kLanes, Vec);
-      mass = each(std::plus(), mass, weight);
+      mass = add(mass, weight);
       moment = each([=](Vec sum, Vec share) { return sum + share * bins; }, moment, weight);
     }
-    return each([](Vec above, Vec below) { return total(above) / total(below); }, moment, mass);
+    return totals(moment) / totals(mass);
   }
 
   Blocks blocks_;
   Pointwise readout_;
 };
 
-const bool kDefined = define_op<ClassBranch>("ClassBranch", 9, 1) && define_op<SlotBranch<16>>("BoxBranch", 11, 1) &&
-                      define_op<SlotBranch<1>>("AngleBranch", 11, 1);
+const bool kHeadIsDefined = define_op<ClassBranch>("ClassBranch", 9) && define_op<SlotBranch<16>>("BoxBranch", 11) &&
+                            define_op<SlotBranch<1>>("AngleBranch", 11);
 
 }  // namespace
 }  // namespace fressdet

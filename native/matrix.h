@@ -1,59 +1,35 @@
-// A constant matrix, packed so that a block of pixels multiplies it at the processor's peak.
+// A constant matrix, packed so that a block of rows multiplies it at the processor's peak.
 #pragma once
 
 #include <algorithm>
 #include <vector>
 
-#include "activations.h"
+#include "precision.h"
 #include "prefetch.h"
 
 namespace fressdet {
 
-// Rows multiplied at a time. An operand block is laid out [depth / kLanes][kBlock].
-constexpr int kBlock = 24;
-constexpr int kPanelVectors = kRegisters == 32 ? 4 : 2;
-
-// A precision says how operands are stored. A 32-bit word of an operand holds kDepthStep values.
-struct Float32 {
-  using Operand = Vec;
-  static constexpr int kDepthStep = 1;
-  static ALWAYS_INLINE Operand pack(Vec values) { return values; }
-  static Vec pack_weights(const Vec* steps) { return steps[0]; }
-  static ALWAYS_INLINE Vec multiply_add(Vec sum, Vec word, Vec weights) { return sum + word * weights; }
-};
-
-#if defined(__AVX512BF16__)
-struct BFloat16 {
-  using Operand = __m256bh;
-  static constexpr int kDepthStep = 2;
-  static ALWAYS_INLINE Operand pack(Vec values) { return _mm512_cvtneps_pbh(values); }
-  static Vec pack_weights(const Vec* steps) {
-    const auto widen = [](Vec values) { return _mm512_cvtepu16_epi32(__m256i(pack(values))); };
-    return Vec(widen(steps[0]) | _mm512_slli_epi32(widen(steps[1]), 16));
-  }
-  static ALWAYS_INLINE Vec multiply_add(Vec sum, Vec word, Vec weights) {
-    return _mm512_dpbf16_ps(sum, __m512bh(word), __m512bh(weights));
-  }
-};
-using Precision = BFloat16;
-#else
-using Precision = Float32;
-#endif
+// Rows multiplied at a time. A block of operands is laid out [layer][depth / kLanes][kBlock / 2].
+constexpr int kBlock = 24, kBlockPairs = kBlock / 2;
 
 // kRows x kVectors sums, which all stay in registers.
 template <class P, int kRows, int kVectors>
-void multiply_tile(const typename P::Operand* rows, const Vec* weights, int depth_vectors, Vec* product) {
-  constexpr int kWords = kLanes / P::kDepthStep;
-  Vec sums[kRows][kVectors] = {};
-  for (int d = 0; d < depth_vectors; ++d, rows += kBlock) {
-    const float* words = reinterpret_cast<const float*>(rows);
-#pragma GCC unroll 2
-    for (int word = 0; word < kWords; ++word, weights += kVectors) {
-#pragma GCC unroll 12
-      for (int row = 0; row < kRows; ++row) {
-        const Vec value = splat(words[row * kWords + word]);
+void multiply_tile(const typename P::Operand* rows, const Vec* weights, int depth_vectors, typename P::Sum* product) {
+  constexpr int kQuadWords = 4 / P::kDepthStep;  // a row's words for four channels
+  constexpr int kQuadStride = P::word_at(0, kQuadWords), kVectorStride = kQuadStride * kLanes / 4;
+  typename P::Sum sums[kRows][kVectors] = {};
+  for (int d = 0; d < depth_vectors; ++d, rows += kBlockPairs) {
+#pragma GCC unroll 1
+    for (int first = 0; first < kVectorStride; first += kQuadStride) {
+      const float* words = reinterpret_cast<const float*>(rows) + first;
 #pragma GCC unroll 4
-        for (int v = 0; v < kVectors; ++v) sums[row][v] = P::multiply_add(sums[row][v], value, weights[v]);
+      for (int word = 0; word < kQuadWords; ++word, weights += kVectors) {
+#pragma GCC unroll 12
+        for (int row = 0; row < kRows; ++row) {
+          const Vec value = splat(words[P::word_at(row, word)]);
+#pragma GCC unroll 4
+          for (int v = 0; v < kVectors; ++v) sums[row][v] = P::accumulate(sums[row][v], value, weights[v]);
+        }
       }
     }
   }
@@ -64,15 +40,16 @@ void multiply_tile(const typename P::Operand* rows, const Vec* weights, int dept
   }
 }
 
-// kLayers matrices of one shape, each with its own operand block. Sizes are padded with zeros to whole vectors.
-template <int kLayers, class P = Precision>
+// kLayers matrices of one shape, each with its own operands. Sizes are padded with zeros to whole vectors.
+template <int kLayers, class P>
 class Matrix {
  public:
   using Operand = typename P::Operand;
+  using Sum = typename P::Sum;
 
-  // `weight(layer, k, n)` is the entry for input k and output n.
-  template <class Weight>
-  Matrix(int depth, int width, Weight weight)
+  // `weights(layer, k, v)` gives input k's entries for the outputs in vector v.
+  template <class Weights>
+  Matrix(int depth, int width, Weights weights)
       : depth_vectors_(ceil_div(depth, kLanes)), width_vectors_(ceil_div(width, kLanes)) {
     weights_.reserve(size_t(kLayers) * words() * width_vectors_);
     for (int left = ceil_div(width_vectors_, kPanelVectors), first = 0; left > 0; --left) {
@@ -83,8 +60,7 @@ class Matrix {
           for (int v = first; v < first + vectors; ++v) {
             Vec steps[P::kDepthStep] = {};
             for (int step = 0, k = word * P::kDepthStep; step < P::kDepthStep && k < depth; ++step, ++k)
-              for (int lane = 0; lane < kLanes && v * kLanes + lane < width; ++lane)
-                steps[step][lane] = weight(layer, k, v * kLanes + lane);
+              steps[step] = weights(layer, k, v);
             weights_.push_back(P::pack_weights(steps));
           }
       first += vectors;
@@ -93,26 +69,27 @@ class Matrix {
 
   int depth_vectors() const { return depth_vectors_; }
   int width_vectors() const { return width_vectors_; }
-  int layer_operands() const { return depth_vectors_ * kBlock; }
+  int layer_operands() const { return depth_vectors_ * kBlockPairs; }
 
   // Calls `sink(row, vector, products)` with one product for each layer.
   template <class Sink>
   ALWAYS_INLINE void multiply(const Operand* block, int count, Ahead ahead, Sink sink) const {
-    Vec products[kLayers][kMostSums];
+    Sum products[kLayers][kMostSums];
     const Vec* weights = weights_.data();
     ahead.spread_over(int(panels_.size()) * ceil_div(count, panels_[0].rows) * kLayers);
-    for (const Panel& panel : panels_) {
+    for (const Panel panel : panels_) {
       const int layer_weights = words() * panel.vectors;
       for (int first = 0; first < count; first += panel.rows) {
+        const int rows = std::min(panel.rows, count - first);
+        const Tile tile = panel.tiles[(rows - 1) * kTileSizes / panel.rows];
         for (int layer = 0; layer < kLayers; ++layer) {
           ahead.step();
-          panel.multiply(block + layer * layer_operands() + first, weights + layer * layer_weights, depth_vectors_,
-                         products[layer]);
+          tile(block + layer * layer_operands() + first / 2, weights + layer * layer_weights, depth_vectors_,
+               products[layer]);
         }
-        const int rows = std::min(panel.rows, count - first);
         for (int v = 0; v < panel.vectors; ++v)
           for (int row = 0; row < rows; ++row) {
-            Vec own[kLayers];
+            Sum own[kLayers];
             for (int layer = 0; layer < kLayers; ++layer) own[layer] = products[layer][row * panel.vectors + v];
             sink(first + row, panel.first + v, own);
           }
@@ -122,20 +99,26 @@ class Matrix {
   }
 
  private:
-  static constexpr int kMostSums = kRegisters * 3 / 4;
+  static constexpr int kPanelVectors = kRegisters == 32 ? 4 : 2, kMostSums = kRegisters * 3 / 4, kTileSizes = 3;
 
+  using Tile = void (*)(const Operand*, const Vec*, int, Sum*);
+
+  // Neighbouring vectors of outputs, which one tile computes together.
   struct Panel {
     int first, vectors, rows;
-    void (*multiply)(const Operand*, const Vec*, int, Vec*);
+    Tile tiles[kTileSizes];  // for a third, two thirds and all of its rows
   };
 
   template <int kVectors>
   static Panel make_panel(int first, int vectors) {
     if constexpr (kVectors > 1)
       if (vectors < kVectors) return make_panel<kVectors - 1>(first, vectors);
-    constexpr int kRows = std::min(kMostSums / kVectors, 12);
-    static_assert(kBlock % kRows == 0);
-    return {first, kVectors, kRows, multiply_tile<P, kRows, kVectors>};
+    constexpr int kRows = 12 * kVectors <= kMostSums ? 12 : 6;
+    return {first,
+            kVectors,
+            kRows,
+            {multiply_tile<P, kRows / 3, kVectors>, multiply_tile<P, kRows * 2 / 3, kVectors>,
+             multiply_tile<P, kRows, kVectors>}};
   }
 
   int words() const { return depth_vectors_ * kLanes / P::kDepthStep; }

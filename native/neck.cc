@@ -1,104 +1,101 @@
-// The pyramid's changes of scale. Each writes its result and the skip connection side by side.
+// The pyramid's changes of scale.
 #include "depthwise.h"
 
 namespace fressdet {
 namespace {
 
-void append_skip(const Feature skip, const Feature out, int64_t first, int count) {
-  const int vectors = skip.width / kLanes, start = (out.width - skip.width) / kLanes;
-  for (int64_t index = first; index < first + count; ++index)
-    for (int slot = 0; slot < kSlots; ++slot)
-      for (int v = 0; v < vectors; ++v) {
-        prefetch(skip.pixel(index), skip.floats(kBlock / 2) + slot * skip.width + v * kLanes);
-        out.set(index, slot, start + v, skip.get(index, slot, v));
-      }
-}
+constexpr int kTaps = 4;  // of a 2x2 kernel
 
-class UpConcat : public Kernel {
+class Up : public Kernel {
  public:
-  explicit UpConcat(const Constants& constants) : UpConcat(constants(2, {kAny, kTaps, kAny})) {}
+  explicit Up(const Constants& constants) : Up(constants(1, {kAny, kTaps, kAny})) {}
 
   void run(const Call& call) const override {
-    const Feature in = call.feature(0, in_);
-    const Feature skip = call.feature(1, {nullptr, in.batch, 2 * in.rows, 2 * in.cols, 0}, kAny);
-    const Feature out = call.output_feature(0, skip.batch, skip.rows, skip.cols, width_ + skip.width);
-    const int vectors = width_ / kLanes, depth = matrix_.depth_vectors();
+    const Feature in = call.feature(0, project_.in());
+    const Feature out = call.output_feature(0, in.batch, 2 * in.rows, 2 * in.cols, project_.width() / kTaps);
     call.for_each_range(in.pixels(), kPixels, [&](int64_t begin, int64_t end) {
       Scratch scratch;
-      auto* block = scratch.take<Precision::Operand>(matrix_.layer_operands());
-      const auto up = [&](int64_t first, int count) {
-        float* targets[kBlock][kTaps];
-        for (int row = 0; row < count * kSlots; ++row) {
-          const int64_t pixel = first + row / kSlots, corner = top_left_of(pixel, in.cols);
-          const int slot = row % kSlots;
-          for (int v = 0; v < depth; ++v) block[v * kBlock + row] = Precision::pack(in.get(pixel, slot, v));
-          for (int cell = 0; cell < kTaps; ++cell)
-            targets[row][kTapOfCell[slot][cell]] =
-                out.pixel(corner + cell / 2 * out.cols + cell % 2) + slot * out.width;
-        }
-        const int64_t next = top_left_of(first + kPixels, in.cols);
-        matrix_.multiply(block, count * kSlots,
-                         {out.floats(2 * kPixels), out.near(next), out.near(next + out.cols), in.near(first + kPixels)},
-                         [&targets, vectors](int row, int v, const Vec* sum) {
-                           store(targets[row][v / vectors] + v % vectors * kLanes, *sum);
-                         });
-        for (int64_t pixel = first; pixel < first + count; ++pixel)
-          for (const int line : {0, out.cols}) append_skip(skip, out, top_left_of(pixel, in.cols) + line, 2);
-      };
-      for_each_block(begin, end, up, kPixels);
+      void* block = take_block(scratch, project_);
+      for_each_block(begin, end, [&](int64_t first, int count) { run_block(block, in, first, count, out); }, kPixels);
     });
   }
 
  private:
-  static constexpr int kTaps = 4, kPixels = kBlock / kSlots;
+  static constexpr int kPixels = kBlock / kSlots;
   // Turning a 2x2 kernel only moves its taps, so one matrix serves every slot.
   static constexpr int kTapOfCell[kSlots][kTaps] = {{0, 1, 2, 3}, {1, 3, 0, 2}, {3, 2, 1, 0}, {2, 0, 3, 1}};
 
-  explicit UpConcat(const Tensor& kernel)
-      : in_(kernel.size(0)),
-        width_(kernel.size(2)),
-        matrix_(in_, kTaps * width_, [&](int, int k, int n) { return kernel.data[int64_t(k) * kTaps * width_ + n]; }) {}
+  explicit Up(const Tensor& kernel) : project_({kernel.data, {1, kernel.size(0), kTaps * kernel.shape[2]}}) {
+    for (int v = 0, tap_vectors = ceil_div(project_.vectors(), kTaps); v < project_.vectors(); ++v)
+      places_.push_back({v / tap_vectors, v % tap_vectors * kLanes});
+  }
 
-  int in_, width_;
-  Matrix<1> matrix_;
+  // Each slot of each pixel is one row of the product.
+  void run_block(void* block, const Feature in, int64_t first, int count, const Feature out) const {
+    float* targets[kBlock][kTaps];
+    for (int pixel = 0; pixel < count; ++pixel) {
+      const int64_t corner = top_left_of(first + pixel, in.cols);
+      for (int slot = 0; slot < kSlots; ++slot)
+        for (int cell = 0; cell < kTaps; ++cell)
+          targets[pixel * kSlots + slot][kTapOfCell[slot][cell]] =
+              out.pixel(corner + cell / 2 * out.cols + cell % 2) + slot * out.width;
+    }
+    const int64_t next = top_left_of(first + kPixels, in.cols);
+    project_.apply(block, Pixels(count * kSlots, [&](int row) { return in.pixel(first) + row * in.width; }),
+                   {out.floats(2 * kPixels), out.near(next), out.near(next + out.cols), in.near(first + kPixels)},
+                   [&targets, places = places_.data()](int row, int v, Vec value) {
+                     store(targets[row][places[v].tap] + places[v].channel, value);
+                   });
+  }
+
+  struct Place {
+    int tap, channel;
+  };
+
+  Linear project_;
+  std::vector<Place> places_;  // of each vector of the product
 };
 
-class DownConcat : public Kernel {
+class Down : public Kernel {
  public:
-  explicit DownConcat(const Constants& constants)
-      : project_(constants, 3, kAny, kAny, true), shrink_(depthwise_taps(constants, 2, project_.in(), 2)) {}
+  explicit Down(const Constants& constants)
+      : project_(constants, 2, kAny, kAny, true), shrink_(depthwise_taps(constants, 1, project_.in(), 2)) {}
 
   void run(const Call& call) const override {
-    const Feature skip = call.feature(1, kAny);
-    const Feature in = call.feature(0, {nullptr, skip.batch, 2 * skip.rows, 2 * skip.cols, 0}, project_.in());
-    const Feature out = call.output_feature(0, skip.batch, skip.rows, skip.cols, project_.width() + skip.width);
+    const Feature in = call.feature(0, project_.in());
+    require(in.rows % 2 == 0 && in.cols % 2 == 0, "a map of even size");
+    const Feature out = call.output_feature(0, in.batch, in.rows / 2, in.cols / 2, project_.width());
     call.for_each_range(out.pixels(), kBlock, [&](int64_t begin, int64_t end) {
       Scratch scratch;
-      auto* block = project_.take_block(scratch);
+      const Feature shrunk = scratch.take_feature(1, kBlock, in.width);
+      void* block = take_block(scratch, project_);
       for_each_block(begin, end, [&](int64_t first, int count) {
-        int64_t corners[kBlock];
-        for (int pixel = 0; pixel < count; ++pixel) corners[pixel] = top_left_of(first + pixel, out.cols);
+        for (int pixel = 0; pixel < count; ++pixel)
+          shrink(in, top_left_of(first + pixel, out.cols), shrunk.pixel(pixel));
         const int64_t next = top_left_of(first + kBlock, out.cols);
-        project_.apply<silu>(
-            block, count, {in.floats(2 * kBlock), in.near(next), in.near(next + in.cols), out.near(first)},
-            [&corners, in, taps = shrink_.data()](int pixel, int slot, int v) {
-              const Vec* w = taps + (slot * in.width / kLanes + v) * 4;
-              const int64_t upper = corners[pixel], lower = upper + in.cols;
-              return in.get(upper, slot, v) * w[0] + in.get(upper + 1, slot, v) * w[1] + in.get(lower, slot, v) * w[2] +
-                     in.get(lower + 1, slot, v) * w[3];
-            },
-            [=](int pixel, int slot, int v, Vec value) { out.set(first + pixel, slot, v, value); });
-        append_skip(skip, out, first, count);
+        project_.apply(block, Pixels(shrunk, 0, count), {in.floats(2 * kBlock), in.near(next), in.near(next + in.cols)},
+                       [=](int pixel, int v, const Bundle& values) { out.set(first + pixel, v, silu(values)); });
       });
     });
   }
 
  private:
+  void shrink(const Feature in, int64_t corner, float* to) const {
+    const float* cells[] = {in.pixel(corner), in.pixel(corner + 1), in.pixel(corner + in.cols),
+                            in.pixel(corner + in.cols + 1)};
+    const Vec* taps = shrink_.data();
+    for (int at = 0; at < in.floats(1); at += kLanes, taps += kTaps) {
+      Vec sum = load(cells[0] + at) * taps[0];
+      for (int tap = 1; tap < kTaps; ++tap) sum = multiply_add(load(cells[tap] + at), taps[tap], sum);
+      store(to + at, sum);
+    }
+  }
+
   Pointwise project_;
   std::vector<Vec> shrink_;
 };
 
-const bool kDefined = define_op<UpConcat>("UpConcat", 3, 1) && define_op<DownConcat>("DownConcat", 5, 1);
+const bool kNeckIsDefined = define_op<Up>("Up", 2) && define_op<Down>("Down", 4);
 
 }  // namespace
 }  // namespace fressdet

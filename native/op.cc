@@ -1,5 +1,7 @@
 #include "op.h"
 
+#include <sys/mman.h>
+
 #include <atomic>
 #include <climits>
 #include <map>
@@ -61,6 +63,16 @@ Feature as_feature(const Tensor& tensor) {
   return {tensor.data, tensor.size(0), tensor.size(1), tensor.size(2), tensor.size(4)};
 }
 
+// A map spans thousands of small pages, and a virtual machine is slow to look each one up.
+void prefer_huge_pages([[maybe_unused]] void* start, [[maybe_unused]] size_t bytes) {
+#if defined(MADV_HUGEPAGE)
+  constexpr uintptr_t kHugePage = 2 << 20;
+  const uintptr_t first = (uintptr_t(start) + kHugePage - 1) & -kHugePage,
+                  last = (uintptr_t(start) + bytes) & -kHugePage;
+  if (first < last) madvise(reinterpret_cast<void*>(first), last - first, MADV_HUGEPAGE);
+#endif
+}
+
 struct Registration : ort::CustomOp {
   OpType type;
   int threads;
@@ -78,21 +90,16 @@ Registration describe(const OpType& type, int threads) {
   op.version = ort::kApiVersion;
   op.GetName = [](const ort::CustomOp* self) { return of(self).type.name; };
   op.GetExecutionProviderType = [](const ort::CustomOp*) { return "CPUExecutionProvider"; };
-  op.GetInputType = op.GetOutputType = [](const ort::CustomOp*, size_t) { return ort::kFloat; };
+  op.GetInputType = [](const ort::CustomOp* self, size_t index) {
+    return index < of(self).type.byte_inputs ? ort::kUint8 : ort::kFloat;
+  };
+  op.GetOutputType = [](const ort::CustomOp*, size_t) { return ort::kFloat; };
   op.GetInputTypeCount = [](const ort::CustomOp* self) { return of(self).type.inputs; };
-  op.GetOutputTypeCount = [](const ort::CustomOp* self) { return of(self).type.outputs; };
+  op.GetOutputTypeCount = [](const ort::CustomOp*) { return size_t(1); };
   // Zero means a required input or output, in the provider's default memory.
   op.GetInputCharacteristic = op.GetOutputCharacteristic =
       op.GetInputMemoryType = [](const ort::CustomOp*, size_t) { return 0; };
   op.GetStartVersion = op.GetEndVersion = [](const ort::CustomOp*) { return 1; };
-  if (type.in_place) {
-    op.GetMayInplace = [](int** inputs, int** outputs) {
-      static int first = 0;
-      *inputs = *outputs = &first;
-      return size_t(1);
-    };
-    op.ReleaseMayInplace = [](int*, int*) {};
-  }
   op.CreateKernelV2 = [](const ort::CustomOp* self, ort::Table, const ort::KernelInfo* info, void** instance) {
     return reporting([&] {
       *instance = new Instance{std::unique_ptr<Kernel>(of(self).type.create(Constants(info))), of(self).threads};
@@ -146,6 +153,16 @@ void require(bool condition, const char* expectation) {
   if (!condition) throw std::invalid_argument(std::string("FressDet's native op expected ") + expectation);
 }
 
+std::vector<Vec> to_vectors(const Tensor& tensor) {
+  const int width = int(tensor.shape.back()), vectors = ceil_div(width, kLanes);
+  size_t rows = 1;
+  for (size_t axis = 0; axis + 1 < tensor.shape.size(); ++axis) rows *= tensor.shape[axis];
+  std::vector<Vec> padded(rows * vectors);
+  for (size_t row = 0; row < rows; ++row)
+    std::memcpy(&padded[row * vectors], tensor.data + row * width, width * sizeof(float));
+  return padded;
+}
+
 Tensor Constants::operator()(int input, const Shape& expected) const {
   int is_constant = 0;
   const ort::Value* value = nullptr;
@@ -176,7 +193,9 @@ float* Call::output(int index, const Shape& shape) const {
 
 Feature Call::output_feature(int index, int batch, int rows, int cols, int width) const {
   const Shape shape{batch, rows, cols, kSlots, width};
-  return as_feature({output(index, shape), shape});
+  const Feature feature = as_feature({output(index, shape), shape});
+  prefer_huge_pages(feature.data, feature.pixels() * feature.floats(1) * sizeof(float));
+  return feature;
 }
 
 void Call::for_each_task(int count, const std::function<void(int)>& task) const {

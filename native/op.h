@@ -1,5 +1,6 @@
 // What a kernel sees of ONNX Runtime: checked tensors, outputs, and the session's threads.
-// Every op is defined by its function body in the exported file. A kernel computes the same, faster.
+// Every op of an exported file is defined by its function body. A kernel computes one of them, or several that
+// fressdet/runtime/fusion.py has joined, faster.
 #pragma once
 
 #include <algorithm>
@@ -25,11 +26,15 @@ struct Tensor {
   int size(int axis) const { return int(shape[axis]); }
 };
 
+// A tensor's last axis as whole vectors, padded with zeros, for each index of the axes before it.
+std::vector<Vec> to_vectors(const Tensor& tensor);
+
 // (batch, rows, cols, slot, channel), with a whole number of vectors in a slot.
 struct Feature {
   float* data;
   int batch, rows, cols, width;
 
+  int vectors() const { return width / kLanes; }
   int64_t pixels() const { return int64_t(batch) * rows * cols; }
   int64_t index(int image, int y, int x) const { return (int64_t(image) * rows + y) * cols + x; }
   float* pixel(int64_t index) const { return data + index * kSlots * width; }
@@ -40,7 +45,18 @@ struct Feature {
   ALWAYS_INLINE void set(int64_t index, int slot, int v, Vec value) const {
     store(pixel(index) + slot * width + v * kLanes, value);
   }
+  ALWAYS_INLINE Bundle slots(int64_t index, int v) const {
+    return bundle_of([&](int slot) { return get(index, slot, v); });
+  }
+  ALWAYS_INLINE void set(int64_t index, int v, const Bundle& slots) const {
+    for (int slot = 0; slot < kSlots; ++slot) set(index, slot, v, slots.part[slot]);
+  }
 };
+
+// In this order the sum does not depend on which slot comes first.
+ALWAYS_INLINE Vec slot_mean(const Bundle& slots) {
+  return 0.25f * ((slots.part[0] + slots.part[2]) + (slots.part[1] + slots.part[3]));
+}
 
 // The index of the first of the 2x2 pixels that lie under a pixel of a map half their size.
 inline int64_t top_left_of(int64_t small_index, int small_cols) {
@@ -90,17 +106,17 @@ class Kernel {
 
 struct OpType {
   const char* name;
-  size_t inputs, outputs;
-  bool in_place;  // the first output may share the first input's memory
+  size_t inputs;
+  size_t byte_inputs;  // so many of the first inputs are uint8. The others, and the one output, are float32.
   Kernel* (*create)(const Constants&);
 };
 
 std::vector<OpType>& op_types();
 
 template <class K>
-bool define_op(const char* name, size_t inputs, size_t outputs, bool in_place = false) {
+bool define_op(const char* name, size_t inputs, size_t byte_inputs = 0) {
   op_types().push_back(
-      {name, inputs, outputs, in_place, [](const Constants& constants) -> Kernel* { return new K(constants); }});
+      {name, inputs, byte_inputs, [](const Constants& constants) -> Kernel* { return new K(constants); }});
   return true;
 }
 

@@ -7,8 +7,8 @@
 
 namespace ort {
 
-constexpr uint32_t kApiVersion = 18;  // the first with GetMayInplace
-constexpr int kFloat = 1, kFail = 1;
+constexpr uint32_t kApiVersion = 18;
+constexpr int kFloat = 1, kUint8 = 2, kFail = 1;
 
 struct Status;
 struct Value;

@@ -1,25 +1,14 @@
-// The C4 pointwise layer, and the layer norm that often comes before it.
+// The layers that mix channels: the C4 pointwise layer, and a plain linear map.
 #pragma once
 
-#include <cmath>
 #include <vector>
 
+#include "activations.h"
 #include "matrix.h"
 #include "op.h"
 #include "scratch.h"
 
 namespace fressdet {
-
-// A tensor's last axis as whole vectors, padded with zeros, for each index of the axes before it.
-inline std::vector<Vec> to_vectors(const Tensor& tensor) {
-  const int width = int(tensor.shape.back()), vectors = ceil_div(width, kLanes);
-  size_t rows = 1;
-  for (size_t axis = 0; axis + 1 < tensor.shape.size(); ++axis) rows *= tensor.shape[axis];
-  std::vector<Vec> padded(rows * vectors);
-  for (size_t row = 0; row < rows; ++row)
-    std::memcpy(&padded[row * vectors], tensor.data + row * width, width * sizeof(float));
-  return padded;
-}
 
 // Calls `action(first, count)` for each block of a range.
 template <class Action>
@@ -27,106 +16,176 @@ ALWAYS_INLINE void for_each_block(int64_t begin, int64_t end, Action action, int
   for (int64_t first = begin; first < end; first += block) action(first, int(std::min<int64_t>(block, end - first)));
 }
 
-// out[g] = sum over o of in[g + o] * taps[o], with the slots counted modulo 4.
-//
-// That is a circular correlation, so a 4-point Fourier transform over the slots splits it into
-// two real products and one complex one, which Gauss's trick does in three: 5 products for 16.
-class Pointwise {
- public:
-  using Operand = Precision::Operand;
+// Where up to kBlock pixels lie. The last is repeated to the end of its bundle.
+struct Pixels {
+  const float* at[kBlock];
+  int count;
 
-  // Input `taps` is (offset, in, out). A bias is the next input.
-  Pointwise(const Constants& constants, int taps, int64_t in, int64_t out, bool has_bias)
-      : Pointwise(constants(taps, {kSlots, in, out})) {
+  template <class Address>
+  ALWAYS_INLINE Pixels(int count, Address address) : count(count) {
+    for (int pixel = 0; pixel < count; ++pixel) at[pixel] = address(pixel);
+    for (int pixel = count; pixel % kBundle; ++pixel) at[pixel] = at[count - 1];
+  }
+
+  // Neighbours, from the pixel `first` on.
+  ALWAYS_INLINE Pixels(const Feature& map, int64_t first, int count)
+      : Pixels(count, [&](int pixel) { return map.pixel(first + pixel); }) {}
+};
+
+// Multiplies pixels of kParts slots by constant taps.
+//
+// With four slots, out[g] = sum over o of in[g + o] * taps[o], with the slots counted modulo 4. That is a circular
+// correlation, so a 4-point Fourier transform over the slots splits it into two real products and one complex one,
+// which Gauss's trick does in three: 5 products for 16.
+template <int kParts, class P>
+class Projection {
+ public:
+  using Operand = typename P::Operand;
+  using Sum = typename P::Sum;
+
+  // `taps` is (kParts, in, out). With no bias, it is zero.
+  explicit Projection(const Tensor& taps, const std::vector<Vec>& bias = {})
+      : Projection(taps.size(1), taps.size(2), to_vectors(taps), bias) {}
+
+  // From the node's input `taps`. A bias is the next input.
+  Projection(const Constants& constants, int taps, int64_t in, int64_t out, bool has_bias)
+      : Projection(constants(taps, {kParts, in, out})) {
     if (has_bias) bias_ = to_vectors(constants(taps + 1, {width_}));
   }
 
   int in() const { return in_; }
   int width() const { return width_; }
   int vectors() const { return matrix_.width_vectors(); }
-  Operand* take_block(Scratch& scratch) const { return scratch.take<Operand>(kProducts * matrix_.layer_operands()); }
+  size_t block_bytes() const { return kProducts * matrix_.layer_operands() * sizeof(Operand); }
 
-  // For up to kBlock pixels: reads `source(pixel, slot, vector)`, and calls `sink(pixel, slot, vector, value)`.
-  template <Activation kActivation = identity, class Source, class Sink>
-  ALWAYS_INLINE void apply(Operand* block, int count, Ahead ahead, Source source, Sink sink) const {
-    const int layer = matrix_.layer_operands(), depth = matrix_.depth_vectors();
-    for (int pixel = 0; pixel < count; ++pixel)
-      for (int v = 0; v < depth; ++v) {
-        const Vec a = source(pixel, 0, v), b = source(pixel, 1, v), c = source(pixel, 2, v), d = source(pixel, 3, v);
-        const Vec even = a + c, odd = b + d, real = a - c, imaginary = b - d;
-        Operand* to = block + v * kBlock + pixel;
-        to[0] = Precision::pack(even + odd);
-        to[layer] = Precision::pack(even - odd);
-        to[2 * layer] = Precision::pack(real + imaginary);
-        to[3 * layer] = Precision::pack(imaginary);
-        to[4 * layer] = Precision::pack(real);
+  // Calls `sink(pixel, vector, values)` with a Bundle of the four slots, or with a Vec where there is one.
+  // A pixel's slots lie whole vectors apart. `block` is room for block_bytes(), and the sink may overwrite the pixels.
+  template <class Sink>
+  NEVER_INLINE void apply(void* block, const Pixels& pixels, Ahead ahead, Sink sink) const {
+    Scales scales;
+    if constexpr (P::kIsScaled) measure(pixels, scales);
+    transform(pixels, scales, static_cast<Operand*>(block));
+    const auto finish = [=, &scales, bias = bias_.data(), column_step = column_steps_.data()](
+                            int pixel, int v, const Sum* product) __attribute__((always_inline)) {
+      const auto to_float = [&](Sum sum) {
+        if constexpr (P::kIsScaled)
+          return multiply_add(__builtin_convertvector(Ints(sum), Vec), column_step[v] * scales.step[pixel], bias[v]);
+        else
+          return sum;
+      };
+      Sum mean = product[0];
+      if constexpr (!P::kIsScaled) mean += bias[v];
+      if constexpr (kParts == 1) {
+        sink(pixel, v, to_float(mean));
+      } else {
+        const Sum even = mean + product[1], odd = mean - product[1];
+        const Sum real = product[2] + product[3], imaginary = product[2] - product[4];
+        sink(pixel, v,
+             Bundle{
+                 {to_float(even + real), to_float(odd + imaginary), to_float(even - real), to_float(odd - imaginary)}});
       }
-    const Vec* bias = bias_.data();
-    matrix_.multiply(block, count, ahead, [=](int pixel, int v, const Vec* product) __attribute__((always_inline)) {
-      const Vec mean = product[0] + bias[v], even = mean + product[1], odd = mean - product[1];
-      const Vec real = product[2] + product[3], imaginary = product[2] - product[4];
-      const Bundle slots = kActivation({{even + real, odd + imaginary, even - real, odd - imaginary}});
-#pragma GCC unroll 4
-      for (int slot = 0; slot < kSlots; ++slot) sink(pixel, slot, v, slots.part[slot]);
-    });
+    };
+    matrix_.multiply(static_cast<Operand*>(block), pixels.count, ahead, finish);
   }
 
  private:
-  static constexpr int kProducts = 5;
+  static constexpr int kProducts = kParts == 1 ? 1 : 5;
+  // The lengths that integers are scaled to. The transform can double a pixel's values, but not a column's.
+  static constexpr float kPixelLength = 16000, kColumnLength = 32000, kTiny = 1e-20f;
 
-  explicit Pointwise(const Tensor& taps)
-      : in_(taps.size(1)),
-        width_(taps.size(2)),
-        matrix_(in_, width_, [&](int product, int k, int n) { return transformed(taps, product, k, n); }),
-        bias_(vectors()) {}
+  // For each pixel, what turns it into integers, and the value of one of those.
+  struct Scales {
+    float gain[kBlock], step[kBlock];
+  };
 
-  // The inverse transform's divisions are folded in.
-  static float transformed(const Tensor& taps, int product, int k, int n) {
-    const auto tap = [&](int offset) { return double(taps.data[(offset * taps.shape[1] + k) * taps.shape[2] + n]); };
-    const double even = tap(0) + tap(2), odd = tap(1) + tap(3), real = tap(0) - tap(2), imaginary = tap(1) - tap(3);
-    const double doubled[] = {(even + odd) / 2, (even - odd) / 2, real, imaginary - real, real + imaginary};
-    return float(doubled[product] / 2);
+  Projection(int in, int width, const std::vector<Vec>& taps, const std::vector<Vec>& bias)
+      : in_(in),
+        width_(width),
+        column_steps_(find_column_steps(taps, ceil_div(width, kLanes))),
+        matrix_(in, width,
+                [&, vectors = ceil_div(width, kLanes)](int product, int k, int v) {
+                  return transformed(&taps[k * vectors + v], in * vectors, product) / column_steps_[v];
+                }),
+        bias_(bias) {
+    bias_.resize(vectors());
   }
 
-  int in_, width_;
-  Matrix<kProducts> matrix_;
-  std::vector<Vec> bias_;
-};
+  static std::vector<Vec> find_column_steps(const std::vector<Vec>& taps, int vectors) {
+    if (!P::kIsScaled) return std::vector<Vec>(vectors, splat(1));
+    std::vector<Vec> steps(vectors);
+    for (size_t row = 0; row < taps.size(); row += vectors)
+      for (int v = 0; v < vectors; ++v) steps[v] += taps[row + v] * taps[row + v];
+    for (Vec& step : steps)
+      for (int lane = 0; lane < kLanes; ++lane) step[lane] = (std::sqrt(step[lane]) + kTiny) / kColumnLength;
+    return steps;
+  }
 
-class LayerNorm {
- public:
-  // The gain is input `gain`, and the shift is the next.
-  LayerNorm(const Constants& constants, int gain, int width)
-      : width_(width), gain_(to_vectors(constants(gain, {width}))), shift_(to_vectors(constants(gain + 1, {width}))) {}
+  // The inverse transform's divisions are folded in.
+  static Vec transformed(const Vec* taps, int tap_stride, int product) {
+    if (kParts == 1) return *taps;
+    const Vec a = taps[0], b = taps[tap_stride], c = taps[2 * tap_stride], d = taps[3 * tap_stride];
+    const Vec even = a + c, odd = b + d, real = a - c, imaginary = b - d;
+    const Vec doubled[] = {(even + odd) / 2, (even - odd) / 2, real, imaginary - real, real + imaginary};
+    return doubled[product] / 2;
+  }
 
-  // Normalises every slot of `count` pixels in a row.
-  void apply(const float* from, float* to, int count) const {
-    const int width = width_, vectors = width / kLanes;
-    const float share = 1.0f / width;
-    for (int pixel = 0; pixel < count; ++pixel, from += kSlots * width, to += kSlots * width) {
-      // The slots go side by side, since each alone is one long chain of dependent steps.
-      Vec mean[kSlots] = {}, spread[kSlots] = {};
-      for (int v = 0; v < vectors; ++v)
-        for (int slot = 0; slot < kSlots; ++slot) mean[slot] += load(from + slot * width + v * kLanes);
-      for (Vec& sum : mean) sum = total(sum) * share;
-      for (int v = 0; v < vectors; ++v)
-        for (int slot = 0; slot < kSlots; ++slot) {
-          const Vec centred = load(from + slot * width + v * kLanes) - mean[slot];
-          spread[slot] += centred * centred;
-        }
-      for (Vec& sum : spread) sum = splat(1.0f / std::sqrt(total(sum)[0] * share + kEpsilon));
-      for (int v = 0; v < vectors; ++v)
-        for (int slot = 0; slot < kSlots; ++slot) {
-          const int at = slot * width + v * kLanes;
-          store(to + at, (load(from + at) - mean[slot]) * spread[slot] * gain_[v] + shift_[v]);
-        }
+  NEVER_INLINE void measure(const Pixels& pixels, Scales& scales) const {
+    const int pixel_floats = kParts * matrix_.depth_vectors() * kLanes;
+    for (int first = 0; first < pixels.count; first += kBundle) {
+      Bundle squares{};
+      for (int at = 0; at < pixel_floats; at += kLanes) {
+        const Bundle values = bundle_of([&](int part) { return load(pixels.at[first + part] + at); });
+        squares = multiply_add(values, values, squares);
+      }
+      const Quad step = (square_root(totals(squares)) + kTiny) * (1 / kPixelLength), gain = 1 / step;
+      std::memcpy(scales.step + first, &step, sizeof step);
+      std::memcpy(scales.gain + first, &gain, sizeof gain);
     }
   }
 
- private:
-  static constexpr float kEpsilon = 1e-6f;
-  int width_;
-  std::vector<Vec> gain_, shift_;
+  NEVER_INLINE void transform(const Pixels& pixels, const Scales& scales, Operand* block) const {
+    const int layer_stride = matrix_.layer_operands(), slot_stride = matrix_.depth_vectors() * kLanes;
+    for (int pixel = 0; pixel < pixels.count; pixel += 2) {
+      const float *first = pixels.at[pixel], *second = pixels.at[pixel + 1];
+      const Vec first_gain = splat(P::kIsScaled ? scales.gain[pixel] : 1);
+      const Vec second_gain = splat(P::kIsScaled ? scales.gain[pixel + 1] : 1);
+      Operand* to = block + pixel / 2;
+      for (int channel = 0; channel < slot_stride; channel += kLanes, to += kBlockPairs) {
+        const auto enter = [&](int slot) {
+          const int at = slot * slot_stride + channel;
+          return P::enter(load(first + at) * first_gain, load(second + at) * second_gain);
+        };
+        if constexpr (kParts == 1) {
+          *to = P::pack(enter(0));
+        } else {
+          const auto a = enter(0), b = enter(1), c = enter(2), d = enter(3);
+          const auto even = a + c, odd = b + d, real = a - c, imaginary = b - d;
+          to[0] = P::pack(even + odd);
+          to[layer_stride] = P::pack(even - odd);
+          to[2 * layer_stride] = P::pack(real + imaginary);
+          to[3 * layer_stride] = P::pack(imaginary);
+          to[4 * layer_stride] = P::pack(real);
+        }
+      }
+    }
+  }
+
+  int in_, width_;
+  std::vector<Vec> column_steps_;
+  Matrix<kProducts, P> matrix_;
+  std::vector<Vec> bias_;
 };
+
+using Pointwise = Projection<kSlots, Precision>;
+using Linear = Projection<1, Precision>;
+// For the few products whose rounding would be magnified.
+using ExactPointwise = Projection<kSlots, Float32>;
+using ExactLinear = Projection<1, Float32>;
+
+// Room for the operands of any one of these layers. They take turns in it, so that it stays in the cache.
+template <class... Layers>
+void* take_block(Scratch& scratch, const Layers&... layers) {
+  return scratch.take<char>(std::max({layers.block_bytes()...}));
+}
 
 }  // namespace fressdet

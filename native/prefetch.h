@@ -15,6 +15,13 @@ ALWAYS_INLINE void prefetch(const float* base, int64_t offset) {
   __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(base) + offset * sizeof(float)), 0, 2);
 }
 
+// Fetches `count` values that start `offset` past `base`.
+template <class Value>
+ALWAYS_INLINE void prefetch_run(const Value* base, int64_t offset, int count) {
+  for (size_t byte = 0; byte < count * sizeof(Value); byte += kLineFloats * sizeof(float))
+    __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(base) + offset * sizeof(Value) + byte), 0, 2);
+}
+
 // Up to three runs of memory, each of one length, fetched a little at a time.
 class Ahead {
  public:

@@ -3,7 +3,7 @@
 
 #include <vector>
 
-#include "simd.h"
+#include "op.h"
 
 namespace fressdet {
 
@@ -17,6 +17,10 @@ class Scratch {
     const size_t vectors = (count * sizeof(T) + sizeof(Vec) - 1) / sizeof(Vec);
     if (piece.size() < vectors) piece = std::vector<Vec>(vectors);
     return reinterpret_cast<T*>(piece.data());
+  }
+
+  Feature take_feature(int rows, int cols, int width) {
+    return {take<float>(size_t(rows) * cols * kSlots * width), 1, rows, cols, width};
   }
 
  private:

@@ -1,8 +1,10 @@
 // One vector type for every instruction set. The build compiles the library once for each.
 #pragma once
 
+#include <cmath>
 #include <cstdint>
 #include <cstring>
+#include <type_traits>
 
 #if defined(__AVX2__)
 #include <immintrin.h>
@@ -11,6 +13,7 @@
 #endif
 
 #define ALWAYS_INLINE inline __attribute__((always_inline))
+#define NEVER_INLINE __attribute__((noinline))
 
 namespace fressdet {
 
@@ -26,6 +29,10 @@ constexpr int kLanes = 4, kRegisters = 16;
 
 typedef float Vec __attribute__((vector_size(4 * kLanes)));
 typedef int32_t Ints __attribute__((vector_size(4 * kLanes)));
+typedef uint32_t Bits __attribute__((vector_size(4 * kLanes)));
+typedef float Quad __attribute__((vector_size(16)));
+
+constexpr float kRounder = 12582912.0f;  // adding 1.5 * 2^23 leaves the nearest integer in the low bits
 
 constexpr int ceil_div(int64_t value, int64_t divisor) { return int((value + divisor - 1) / divisor); }
 
@@ -38,6 +45,35 @@ ALWAYS_INLINE Vec load(const float* from) {
 }
 
 ALWAYS_INLINE void store(float* to, Vec value) { std::memcpy(to, &value, sizeof value); }
+
+// A vector of pixels, as floats.
+template <class Pixel>
+ALWAYS_INLINE Vec load_converted(const Pixel* from) {
+  Vec values;
+#if defined(__AVX512F__)
+  const auto* bytes = reinterpret_cast<const __m128i*>(from);
+  const auto* words = reinterpret_cast<const __m256i*>(from);
+  if (std::is_same_v<Pixel, uint8_t>) return _mm512_cvtepi32_ps(_mm512_cvtepu8_epi32(_mm_loadu_si128(bytes)));
+  if (std::is_same_v<Pixel, uint16_t>) return _mm512_cvtepi32_ps(_mm512_cvtepu16_epi32(_mm256_loadu_si256(words)));
+  if (std::is_same_v<Pixel, int16_t>) return _mm512_cvtepi32_ps(_mm512_cvtepi16_epi32(_mm256_loadu_si256(words)));
+#elif defined(__AVX2__)
+  const auto* bytes = reinterpret_cast<const __m128i*>(from);
+  if (std::is_same_v<Pixel, uint8_t>) return _mm256_cvtepi32_ps(_mm256_cvtepu8_epi32(_mm_loadl_epi64(bytes)));
+  if (std::is_same_v<Pixel, uint16_t>) return _mm256_cvtepi32_ps(_mm256_cvtepu16_epi32(_mm_loadu_si128(bytes)));
+  if (std::is_same_v<Pixel, int16_t>) return _mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(_mm_loadu_si128(bytes)));
+#endif
+  if (std::is_same_v<Pixel, float>) return load(reinterpret_cast<const float*>(from));
+  for (int lane = 0; lane < kLanes; ++lane) values[lane] = from[lane];
+  return values;
+}
+
+// Makes the compiler load a value once, where it would load it again for each use.
+ALWAYS_INLINE Vec in_register(Vec value) {
+#if defined(__AVX2__)
+  asm("" : "+v"(value));
+#endif
+  return value;
+}
 
 // Stores as many of the lanes as fit in `room`.
 ALWAYS_INLINE void store_some(float* to, Vec value, int room) {
@@ -83,6 +119,16 @@ ALWAYS_INLINE Vec multiply_add(Vec first, Vec second, Vec sum) {
 #endif
 }
 
+ALWAYS_INLINE Vec subtract_product(Vec from, Vec first, Vec second) {
+#if defined(__AVX512F__)
+  return _mm512_fnmadd_ps(first, second, from);
+#elif defined(__AVX2__)
+  return _mm256_fnmadd_ps(first, second, from);
+#else
+  return multiply_add(-first, second, from);
+#endif
+}
+
 ALWAYS_INLINE Vec abs(Vec value) { return Vec(Ints(value) & 0x7fffffff); }
 
 ALWAYS_INLINE Ints lane_numbers() {
@@ -102,32 +148,105 @@ ALWAYS_INLINE Vec permute(Vec value, Ints index) {
 #endif
 }
 
-// table[index] for each lane, from a table of `vectors` whole vectors.
-ALWAYS_INLINE Vec lookup(const float* table, int vectors, Ints index) {
-  if (kLanes == 16 || vectors <= 2) {  // permutes beat a gather while they are few
-    Vec found = permute(load(table), index);
-    for (int v = 1; v < vectors; ++v) found = index >= v * kLanes ? permute(load(table + v * kLanes), index) : found;
-    return found;
-  }
-  Vec found{};
-  for (int lane = 0; lane < kLanes; ++lane) found[lane] = table[index[lane]];
-  return found;
+// In each group of four lanes: two chosen lanes of `first`, then two of `second`.
+template <int kA, int kB, int kC, int kD>
+ALWAYS_INLINE Vec shuffle(Vec first, Vec second) {
+  [[maybe_unused]] constexpr int kChoice = kA | kB << 2 | kC << 4 | kD << 6;
+#if defined(__AVX512F__)
+  return _mm512_shuffle_ps(first, second, kChoice);
+#elif defined(__AVX2__)
+  return _mm256_shuffle_ps(first, second, kChoice);
+#else
+  return Vec{first[kA], first[kB], second[kC], second[kD]};
+#endif
 }
 
-// The sum of the lanes, in every lane.
-ALWAYS_INLINE Vec total(Vec value) {
-#pragma GCC unroll 4
-  for (int step = kLanes / 2; step > 0; step /= 2) value += permute(value, lane_numbers() ^ step);
+// Calls `action(index, lanes)` for each group of four lanes.
+template <class Action>
+ALWAYS_INLINE void for_each_quad(Vec value, Action action) {
+#if defined(__AVX512F__)
+  action(0, _mm512_castps512_ps128(value));
+  action(1, _mm512_extractf32x4_ps(value, 1));
+  action(2, _mm512_extractf32x4_ps(value, 2));
+  action(3, _mm512_extractf32x4_ps(value, 3));
+#elif defined(__AVX2__)
+  action(0, _mm256_castps256_ps128(value));
+  action(1, _mm256_extractf128_ps(value, 1));
+#else
+  action(0, value);
+#endif
+}
+
+// The sum of the groups of four lanes.
+ALWAYS_INLINE Quad fold(Vec value) {
+#if defined(__AVX512F__)
+  const __m256 half = _mm512_castps512_ps256(value) + _mm512_extractf32x8_ps(value, 1);
+  return _mm256_castps256_ps128(half) + _mm256_extractf128_ps(half, 1);
+#elif defined(__AVX2__)
+  return _mm256_castps256_ps128(value) + _mm256_extractf128_ps(value, 1);
+#else
   return value;
+#endif
 }
 
+ALWAYS_INLINE Quad square_root(Quad value) {
+#if defined(__AVX2__)
+  return _mm_sqrt_ps(value);
+#else
+  return Quad{std::sqrt(value[0]), std::sqrt(value[1]), std::sqrt(value[2]), std::sqrt(value[3])};
+#endif
+}
+
+// Each lane's sum with the lanes before it.
 ALWAYS_INLINE Vec running_total(Vec value) {
-#pragma GCC unroll 4
-  for (int step = 1; step < kLanes; step *= 2) {
-    const Ints from = lane_numbers() - step;
-    value += Vec(Ints(permute(value, from)) & (from >= 0));
-  }
-  return value;
+#if defined(__AVX512F__)
+  value += Vec(_mm512_alignr_epi32(__m512i(value), __m512i{}, 15));
+  value += Vec(_mm512_alignr_epi32(__m512i(value), __m512i{}, 14));
+  value += Vec(_mm512_alignr_epi32(__m512i(value), __m512i{}, 12));
+  return value + Vec(_mm512_alignr_epi32(__m512i(value), __m512i{}, 8));
+#elif defined(__AVX2__)
+  value += Vec(_mm256_slli_si256(__m256i(value), 4));
+  value += Vec(_mm256_slli_si256(__m256i(value), 8));
+  return value + _mm256_insertf128_ps(Vec{}, _mm_permute_ps(_mm256_castps256_ps128(value), 0xff), 1);
+#else
+  value += Vec{0, value[0], value[1], value[2]};
+  return value + Vec{0, 0, value[0], value[1]};
+#endif
+}
+
+// Most steps here are long chains, longer than the processor looks ahead. A bundle's four advance side by side.
+constexpr int kBundle = 4;
+
+struct Bundle {
+  Vec part[kBundle];
+};
+
+template <class Function, class... Bundles>
+ALWAYS_INLINE Bundle each(Function function, const Bundles&... bundles) {
+  return {{function(bundles.part[0]...), function(bundles.part[1]...), function(bundles.part[2]...),
+           function(bundles.part[3]...)}};
+}
+
+// The bundle of `function(0)` to `function(3)`.
+template <class Function>
+ALWAYS_INLINE Bundle bundle_of(Function function) {
+  return {{function(0), function(1), function(2), function(3)}};
+}
+
+ALWAYS_INLINE Bundle add(const Bundle& first, const Bundle& second) {
+  return each([](Vec one, Vec other) { return one + other; }, first, second);
+}
+
+ALWAYS_INLINE Bundle multiply_add(const Bundle& first, const Bundle& second, const Bundle& sum) {
+  return each([](Vec one, Vec other, Vec to) { return multiply_add(one, other, to); }, first, second, sum);
+}
+
+// The sum of the lanes of each part. Together they take a third of the steps.
+ALWAYS_INLINE Quad totals(const Bundle& values) {
+  const auto& [a, b, c, d] = values.part;
+  const Vec front = shuffle<0, 1, 0, 1>(a, b) + shuffle<2, 3, 2, 3>(a, b);
+  const Vec back = shuffle<0, 1, 0, 1>(c, d) + shuffle<2, 3, 2, 3>(c, d);
+  return fold(shuffle<0, 2, 0, 2>(front, back) + shuffle<1, 3, 1, 3>(front, back));
 }
 
 }  // namespace fressdet

@@ -1,73 +1,77 @@
-// The rest of a stage after the warp: its projection, both residuals, and the MLP.
+// A whole stage: x += project(warp(norm(x))), then x += reduce(filter(expand(norm(x)))).
 #include "depthwise.h"
+#include "norm.h"
+#include "warp.h"
 
 namespace fressdet {
 namespace {
 
-class StageMlp : public Kernel {
+class Stage : public Kernel {
  public:
-  explicit StageMlp(const Constants& constants)
-      : project_(constants, 2, kAny, kAny, false),
-        norm_(constants, 3, project_.width()),
-        expand_(constants, 5, project_.width(), kAny, true),
-        filter_(constants, 7, expand_.width()),
-        reduce_(constants, 9, expand_.width(), project_.width(), true) {}
+  explicit Stage(const Constants& constants)
+      : width_(constants(1, {kAny}).size(0)),
+        warp_norm_(constants, 1, width_),
+        warp_(constants, 3, width_),
+        project_(constants, 6, width_, width_, false),
+        mlp_norm_(constants, 7, width_),
+        expand_(constants, 9, width_, kAny, true),
+        filter_(constants, 11, expand_.width()),
+        reduce_(constants, 13, expand_.width(), width_, true) {}
 
   void run(const Call& call) const override {
-    const Feature in = call.feature(0, project_.width()), warped = call.feature(1, in, project_.in());
-    const Feature out = call.output_like(0, in);
-    for_each_strip(call, in, kWidest, [&](Strip strip) { run_strip(in, warped, out, strip); });
+    const Feature in = call.feature(0, width_), out = call.output_like(0, in);
+    for_each_strip(call, in, kWidest, [&](Strip strip) { run_strip(in, out, strip); });
   }
 
  private:
   static constexpr int kWidest = 94;
 
-  void run_strip(const Feature in, const Feature warped, const Feature out, const Strip strip) const {
+  void run_strip(const Feature in, const Feature out, const Strip strip) const {
     Scratch scratch;
-    const int left = std::max(strip.left - 1, 0), right = std::min(strip.right + 1, in.cols), cols = right - left;
+    const int left = std::max(strip.left - 1, 0), right = std::min(strip.right + 1, in.cols);
     const RowRing ring(scratch, in, strip, 1, expand_.vectors());
     const PixelBlock filtered(scratch, expand_.vectors());
+    const Feature normed = scratch.take_feature(1, kBlock, width_), warped = scratch.take_feature(1, kBlock, width_);
     // The first residual sum of the last two rows, which the second one adds to a row later.
-    const Feature sums{scratch.take<float>(size_t(2) * cols * kSlots * in.width), 1, 2, cols, in.width};
-    const Feature normed{scratch.take<float>(size_t(kBlock) * kSlots * in.width), 1, 1, kBlock, in.width};
-    auto *project_block = project_.take_block(scratch), *expand_block = expand_.take_block(scratch);
-    auto* reduce_block = reduce_.take_block(scratch);
+    const Feature sums = scratch.take_feature(2, right - left, width_);
+    void* block = take_block(scratch, warp_, project_, expand_, reduce_);
 
     for (int y = strip.top - 1; y <= strip.bottom; ++y) {
       if (ring.begin_row(y))
         for_each_block(left, right, [&](int x, int count) {
           const int64_t first = in.index(strip.image, y, x), sum = sums.index(0, y % 2, x - left);
-          project_.apply(
-              project_block, count, {}, [=](int pixel, int slot, int v) { return warped.get(first + pixel, slot, v); },
-              [=](int pixel, int slot, int v, Vec value) {
-                sums.set(sum + pixel, slot, v, in.get(first + pixel, slot, v) + value);
-              });
-          norm_.apply(sums.pixel(sum), normed.data, count);
-          expand_.apply<gelu>(
-              expand_block, count,
-              {in.floats(count), in.near(first + in.cols), warped.near(first + in.cols), out.near(first)},
-              [=](int pixel, int slot, int v) { return normed.get(pixel, slot, v); },
-              [x, row = ring.row(y)](int pixel, int slot, int v, Vec value) { row.at(x + pixel, slot, v) = value; });
+          warp_norm_.apply(in, first, count, normed);
+          warp_.apply(block, normed, count, warped);
+          project_.apply(block, Pixels(warped, 0, count), {}, [=](int pixel, int v, const Bundle& values) {
+            sums.set(sum + pixel, v, add(in.slots(first + pixel, v), values));
+          });
+          mlp_norm_.apply(sums, sum, count, normed);
+          expand_.apply(
+              block, Pixels(normed, 0, count), {in.floats(count), in.near(first + in.cols), out.near(first)},
+              [x, row = ring.row(y)](int pixel, int v, const Bundle& values) { row.set(x + pixel, v, gelu(values)); });
         });
       if (y > strip.top)
         for_each_block(strip.left, strip.right, [&](int x, int count) {
           const int64_t first = in.index(strip.image, y - 1, x), sum = sums.index(0, (y - 1) % 2, x - left);
-          filter_.apply<gelu>(ring, y - 1, count, [=](int pixel) { return x + pixel; }, filtered);
-          reduce_.apply<gelu>(reduce_block, count, {}, filtered, [=](int pixel, int slot, int v, Vec value) {
-            out.set(first + pixel, slot, v, sums.get(sum + pixel, slot, v) + value);
+          filter_.apply(ring, y - 1, x, count, filtered);
+          reduce_.apply(block, filtered.first(count), {}, [=](int pixel, int v, const Bundle& values) {
+            out.set(first + pixel, v, add(sums.slots(sum + pixel, v), gelu(values)));
           });
         });
     }
   }
 
+  int width_;
+  LayerNorm warp_norm_;
+  SpectralWarp warp_;
   Pointwise project_;
-  LayerNorm norm_;
+  LayerNorm mlp_norm_;
   Pointwise expand_;
-  Depthwise filter_;
+  Depthwise<gelu> filter_;
   Pointwise reduce_;
 };
 
-const bool kDefined = define_op<StageMlp>("StageMlp", 11, 1);
+const bool kStageIsDefined = define_op<Stage>("Stage", 15);
 
 }  // namespace
 }  // namespace fressdet

@@ -39,11 +39,12 @@ def run_tiles(runner: Runner, pixels: NDArray[Any], valid: NDArray[np.bool_], th
     `valid` is shaped (batch, rows, cols). Where it is false, integer pixels may hold anything: the network sees
     each band's `fill`, which is a fraction. Both kinds give the same result to the last bit.
 
-    A runner takes the integers themselves if it has a method `run_integers(pixels, valid, threshold)`.
+    A runner takes the integers themselves if it has a method `run_integers(pixels, valid, threshold)`,
+    unless its `takes_integers` is false.
     """
     if pixels.dtype == np.float32:
         return runner.run(pixels, threshold)
-    if run_integers := getattr(runner, "run_integers", None):
+    if (run_integers := getattr(runner, "run_integers", None)) and getattr(runner, "takes_integers", True):
         return run_integers(pixels, valid, threshold)
     return runner.run(filled(pixels, valid, runner.spec.fill), threshold)
 

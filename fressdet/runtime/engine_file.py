@@ -1,15 +1,16 @@
 """An engine on disk: the plain plan, as `trtexec` reads it, and NAME.engine.json beside it."""
 
 import hashlib
+import logging
 import shlex
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import ClassVar
 
 from fressdet.errors import ModelError, first_line
-from fressdet.files import replacing
 from fressdet.model.locate import read_model_file
 from fressdet.model.spec import ModelSpec, read_header, write_header
+from fressdet.publishing import publish, staging
 
 FORMAT_VERSION = 2
 
@@ -56,9 +57,12 @@ def sidecar(path: Path) -> Path:
 def write_engine(path: Path, plan: bytes, info: EngineInfo) -> None:
     """The digest tells if a crash between the two renames left a plan with another's metadata."""
     engine = {field.name: getattr(info, field.name) for field in fields(info)[1:]} | {"profile": vars(info.profile)}
-    with replacing(path) as plan_file, replacing(sidecar(path)) as info_file:
-        plan_file.write_bytes(plan)
-        info_file.write_text(write_header(info.spec, FORMAT_VERSION, engine=engine))
+    with staging(path) as folder:
+        staged = {place: folder / place.name for place in (path, sidecar(path))}
+        staged[path].write_bytes(plan)
+        staged[sidecar(path)].write_text(write_header(info.spec, FORMAT_VERSION, engine=engine))
+        if warning := publish(staged):
+            logging.getLogger("fressdet").warning("%s", warning)
 
 
 def read_engine(path: Path) -> tuple[bytes, EngineInfo]:

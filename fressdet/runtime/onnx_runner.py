@@ -11,6 +11,7 @@ from fressdet import native
 from fressdet.errors import ModelError, first_line
 from fressdet.model.decode import Prediction
 from fressdet.runtime.exported import IMAGE_INPUT, THRESHOLD_INPUT, read_onnx_header
+from fressdet.runtime.fusion import fuse, lift_feeds
 from fressdet.runtime.ort import ForkSafeSession, onnxruntime
 from fressdet.spelling import option
 from fressdet.threads import usable_cpus
@@ -22,7 +23,8 @@ _FATAL_ONLY = 4  # failures reach us as exceptions, and would be printed twice
 class OnnxRunner:
     """Safe to call from several threads, and in a forked child.
 
-    `build` is one of `native.available()`, or `native.STOCK`.
+    `build` is one of `native.available()`, its fast twin, or `native.STOCK`. A graph that was edited after its export
+    runs on stock ONNX Runtime.
     """
 
     largest_side: int | None = None
@@ -38,8 +40,11 @@ class OnnxRunner:
     ) -> None:
         self.spec, _ = read_onnx_header(model, name)
         self.threads = threads or usable_cpus()
+        fused = fuse(model, self.spec) if gpu is None and build != native.STOCK else None
+        model, build = (fused, build) if fused else (model, native.STOCK)
+        self.build = build
         self.backend = native.describe(build) if gpu is None else f"ONNX Runtime on CUDA (GPU {gpu})"
-        self.is_native = gpu is None and build != native.STOCK
+        self.is_native = self.takes_integers = build != native.STOCK
         self.largest_batch = 1 if gpu is None else 4  # one tile already fills a CPU's cores
         library = native.library_path(build) if self.is_native else None
         self._session = ForkSafeSession(partial(_start_session, model, name, library, self.threads, gpu, profile))
@@ -52,7 +57,16 @@ class OnnxRunner:
         return self._session.get()
 
     def run(self, pixels: NDArray[np.float32], threshold: float = 0.0) -> Prediction:
-        feeds = {IMAGE_INPUT: pixels}
+        if not self.is_native:
+            return self._run({IMAGE_INPUT: pixels}, threshold)
+        everywhere = np.ones((len(pixels), *pixels.shape[2:]), bool)
+        return self._run(lift_feeds(pixels, everywhere), threshold)
+
+    def run_integers(self, pixels: NDArray[Any], valid: NDArray[np.bool_], threshold: float = 0.0) -> Prediction:
+        """Run tiles as `pipeline.runner.run_tiles` describes, where `takes_integers` allows it."""
+        return self._run(lift_feeds(pixels, valid), threshold)
+
+    def _run(self, feeds: dict[str, NDArray[Any]], threshold: float) -> Prediction:
         if self._takes_threshold:
             feeds[THRESHOLD_INPUT] = np.array(threshold, np.float32)
         return Prediction(*self.session.run(Prediction._fields, feeds))

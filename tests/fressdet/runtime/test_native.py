@@ -1,15 +1,17 @@
 import numpy as np
 import pytest
-from onnx import numpy_helper
+from onnx import helper, numpy_helper
 
 from fressdet import ModelError, native
 from fressdet.model.locate import open_checkpoint
+from fressdet.pipeline.runner import INTEGER_TYPES, run_tiles
 from fressdet.runtime.onnx_runner import OnnxRunner
 from fressdet.threads import usable_cpus
 from fressdet_export.graph import build_model
 from support import golden
 
 BUILDS = [build for build in native.available() if build != native.BFLOAT16]
+EVERY_BUILD = list(dict.fromkeys([*native.available(), *map(native.fast_twin, BUILDS)]))
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +45,7 @@ def test_kernels_match_their_bodies_at_ragged_sizes_and_any_thread_count(model, 
             np.testing.assert_allclose(actual, expected, atol=2e-3, rtol=1e-3)
 
 
-@pytest.mark.parametrize("build", [native.STOCK, *native.available()])
+@pytest.mark.parametrize("build", [native.STOCK, *EVERY_BUILD])
 @pytest.mark.parametrize("threshold", [0.3, 1e-4])
 def test_the_sparse_head_equals_the_dense_one_where_scores_pass(model, scene, build, threshold):
     runner, pixels = OnnxRunner(model, "demo", build), np.tile(scene.pixels, 2)[None].astype(np.float32)
@@ -54,7 +56,7 @@ def test_the_sparse_head_equals_the_dense_one_where_scores_pass(model, scene, bu
     np.testing.assert_array_equal(sparse.angles, dense.angles * passing)
 
 
-@pytest.mark.parametrize("build", native.available())
+@pytest.mark.parametrize("build", EVERY_BUILD)
 def test_nan_and_wrong_sizes_cannot_crash_a_kernel_or_taint_the_next_run(model, scene, build):
     runner, pixels = OnnxRunner(model, "demo", build), scene.pixels[None, :, :96, :160].astype(np.float32)
     before = runner.run(pixels)
@@ -62,6 +64,32 @@ def test_nan_and_wrong_sizes_cannot_crash_a_kernel_or_taint_the_next_run(model, 
     with pytest.raises(Exception, match="multiples of 32"):
         runner.run(pixels[:, :, :40])
     np.testing.assert_equal(runner.run(pixels), before)
+
+
+@pytest.mark.parametrize("build", [native.STOCK, *EVERY_BUILD])
+@pytest.mark.parametrize("dtype", INTEGER_TYPES)
+def test_integer_pixels_give_the_same_bits_as_filled_floats(model, build, dtype):
+    runner, random, limits = OnnxRunner(model, "demo", build), np.random.default_rng(0), np.iinfo(dtype)
+    pixels = random.integers(limits.min, limits.max, (2, 8, 64, 128), dtype, endpoint=True)
+    valid = np.ones((2, 64, 128), bool)
+    valid[0, :7], valid[1, :, 101:], valid[1, 30, 40] = False, False, False
+    floats = np.where(valid[:, None], pixels, np.reshape(runner.spec.fill, (-1, 1, 1))).astype(np.float32)
+    np.testing.assert_equal(run_tiles(runner, pixels, valid), runner.run(floats))
+
+
+@pytest.mark.parametrize("edit", ["a node between two that are joined", "an output that joining would remove"])
+def test_an_edited_graph_runs_its_bodies_and_says_so(model, scene, edit):
+    edited = build_model(open_checkpoint("demo"))
+    index, code = next((index, node) for index, node in enumerate(edited.graph.node) if node.op_type == "WarpCode")
+    if "node" in edit:
+        edited.graph.node[index + 1].input[0] = "copy"
+        edited.graph.node.insert(index + 1, helper.make_node("Identity", code.output[:1], ["copy"]))
+    else:
+        edited.graph.output.add(name=code.output[0])
+    runner, pixels = OnnxRunner(edited.SerializeToString(), "demo", BUILDS[-1]), scene.pixels[None, :, :64, :64]
+    assert runner.backend.startswith("stock")
+    expected = OnnxRunner(model, "demo", BUILDS[-1]).run(pixels.astype(np.float32))
+    np.testing.assert_allclose(runner.run(pixels.astype(np.float32)).scores, expected.scores, atol=1e-4)
 
 
 def test_weights_of_the_wrong_shape_are_refused():

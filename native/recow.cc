@@ -1,0 +1,179 @@
+// ReCoW on the concatenation of two maps: both routings, and the gate that weighs their agreement.
+//
+// It works down a strip of windows. Each window is first reduced to a few vectors, and is gated one row of windows
+// later, once the spatial filter can see all of its neighbours. Neither branch is ever written out as a map.
+#include "depthwise.h"
+#include "routing.h"
+
+namespace fressdet {
+namespace {
+
+struct Summary {
+  Window window;
+  const Vec* routed[kArea];  // each pixel after hard routing
+  Shares shares;
+};
+
+// The summaries of the last three rows of a strip's windows, and of their rim.
+class Summaries {
+ public:
+  Summaries(Scratch& scratch, Strip strip, int vectors)
+      : left_(strip.left - 1),
+        pitch_(strip.right - strip.left + 2),
+        vectors_(vectors),
+        summaries_(scratch.take<Summary>(3 * pitch_)),
+        vectors_of_(scratch.take(size_t(3) * pitch_ * window_stride())) {}
+
+  Summary& at(int row, int col) const { return summaries_[place(row, col)]; }
+  Vec* prototypes(int row, int col) const { return vectors_of_ + place(row, col) * window_stride(); }
+  Vec* clusters(int row, int col) const { return prototypes(row, col) + kCells * vectors_; }
+
+ private:
+  int place(int row, int col) const { return (row + 3) % 3 * pitch_ + col - left_; }
+  size_t window_stride() const { return size_t(kCells + HardRouting::kSigns * kSlots) * vectors_; }
+
+  int left_, pitch_, vectors_;
+  Summary* summaries_;
+  Vec* vectors_of_;
+};
+
+class Recow : public Kernel {
+ public:
+  explicit Recow(const Constants& constants)
+      : width_(constants(4, {kAny}).size(0)),
+        tau_(constants(2, {1}).data[0]),
+        project_({constants(3, {width_, width_}).data, {1, width_, width_}}),
+        spectral_bias_(to_vectors(constants(4, {width_}))),
+        hard_routing_(constants(5, {2}).data[0], constants(5, {2}).data[1]),
+        filter_(constants, 6, width_),
+        zeros_(kSlots * project_.vectors()) {}
+
+  void run(const Call& call) const override {
+    const Feature lead = call.feature(0, kAny);
+    require(lead.width < width_, "a narrower first map");
+    const Joined in{lead, call.feature(1, lead, width_ - lead.width)};
+    const Feature out = call.output_feature(0, lead.batch, lead.rows, lead.cols, width_);
+    const Feature windows{nullptr, lead.batch, ceil_div(lead.rows, kSide), ceil_div(lead.cols, kSide), 0};
+    for_each_strip(call, windows, kWidest, [&](Strip strip) { run_strip(in, out, strip); });
+  }
+
+ private:
+  void run_strip(const Joined& in, const Feature out, const Strip strip) const {
+    Scratch scratch;
+    const int vectors = in.vectors();
+    const Summaries summaries(scratch, strip, vectors);
+    Vec* room = scratch.take(kArea * vectors);  // for a window's descriptors, or for a row of its gates
+    void* block = take_block(scratch, project_);
+    for (int row = strip.top - 1; row <= strip.bottom; ++row) {
+      const bool is_own_row = row >= strip.top && row < strip.bottom;
+      for (int col = strip.left - 1; col <= strip.right; ++col) {
+        Summary& summary = summaries.at(row, col);
+        summary.window = window_at(out, strip.image, row, col);
+        std::fill_n(summary.routed, kArea, zeros_.data());
+        if (summary.window[kCentre] == kPadding) continue;
+        float scores[kArea];
+        describe(in, summary.window, room, scores);
+        hard_routing_.apply(in, summary.window, scores, summaries.clusters(row, col), summary.routed);
+        if (is_own_row && col >= strip.left && col < strip.right)
+          route_softly(room, vectors, tau_, summaries.prototypes(row, col), summary.shares);
+      }
+      if (is_own_row) project_prototypes(block, summaries, strip, row);
+      if (row > strip.top)
+        for (int col = strip.left; col < strip.right; ++col) gate_window(in, out, summaries, row - 1, col, room);
+    }
+  }
+
+  // The projection is linear, so a window's four prototypes go through it in place of its sixteen pixels.
+  void project_prototypes(void* block, const Summaries& summaries, Strip strip, int row) const {
+    const auto project = [&](int first, int windows) {
+      float* places[kBlock];
+      for (int index = 0; index < windows * kCells; ++index)
+        places[index] =
+            reinterpret_cast<float*>(summaries.prototypes(row, first + index / kCells)) + index % kCells * width_;
+      project_.apply(block, Pixels(windows * kCells, [&](int index) { return places[index]; }), {},
+                     [&places](int index, int v, Vec value) { store(places[index] + v * kLanes, value); });
+    };
+    for_each_block(strip.left, strip.right, project, kBlock / kCells);
+  }
+
+  NEVER_INLINE void gate_window(const Joined& in, const Feature out, const Summaries& summaries, int row, int col,
+                                Vec* gates) const {
+    const Vec* around[kSide + 2][kSide + 2];
+    for (int y = kSide - 1; y <= 2 * kSide; ++y)  // counted from the window above and to the left
+      for (int x = kSide - 1; x <= 2 * kSide; ++x)
+        around[y - kSide + 1][x - kSide + 1] =
+            summaries.at(row - 1 + y / kSide, col - 1 + x / kSide).routed[y % kSide * kSide + x % kSide];
+    const Summary& summary = summaries.at(row, col);
+    for (int line = 0; line < kSide; ++line) {
+      const int64_t* indices = &summary.window[line * kSide];
+      if (indices[1] == kPadding) continue;
+      const Quad agreement = find_gates(in, out, indices[1] - 1, summary.shares, summaries.prototypes(row, col), line,
+                                        around + line, gates);
+      for (int part = 0; part < kSide; ++part)
+        if (indices[part] != kPadding) apply_gates(in, indices[part], agreement[part], gates + part, out);
+    }
+  }
+
+  // For the four pixels of one line of a window, writes the gates as [vector][slot][pixel], and returns the agreement.
+  NEVER_INLINE Quad find_gates(const Joined& in, const Feature out, int64_t first, const Shares& shares,
+                               const Vec* prototypes, int line, const Vec* const (*around)[kSide + 2],
+                               Vec* gates) const {
+    const int vectors = project_.vectors();
+    Bundle both{}, spectral_squared{}, spatial_squared{};
+    // The rows of windows down to the next one have been read already.
+    const int64_t later = first + 2 * kSide * out.cols;
+    Ahead lead(in.lead.floats(kSide), in.lead.near(later)), skip(in.skip.floats(kSide), in.skip.near(later)),
+        own(out.floats(kSide), out.near(first));
+    lead.spread_over(vectors * kSlots), skip.spread_over(vectors * kSlots), own.spread_over(vectors * kSlots);
+    for (int v = 0; v < vectors; ++v) {
+      const Bundle spectral = silu(bundle_of([&](int part) {
+        Vec sum = spectral_bias_[v];
+        for (int cell = 0; cell < kCells; ++cell)
+          sum = multiply_add(splat(shares[cell][line * kSide + part]), prototypes[cell * vectors + v], sum);
+        return sum;
+      }));
+      Bundle slot_sum{};
+#pragma GCC unroll 1
+      for (int slot = 0; slot < kSlots; ++slot, gates += kSide) {
+        lead.step(), skip.step(), own.step();
+        const Bundle spatial = filter_.filter(filter_.taps(slot, v), filter_.bias(v),
+                                              [&](int y, int x) { return around[y][x][slot * vectors + v]; });
+        slot_sum = add(slot_sum, spatial);
+        const Bundle sums = add(spectral, spatial);
+        for (int part = 0; part < kSide; ++part) gates[part] = sums.part[part];
+      }
+      both = multiply_add(spectral, slot_sum, both);
+      spectral_squared = multiply_add(spectral, spectral, spectral_squared);
+      spatial_squared = multiply_add(slot_sum, slot_sum, spatial_squared);
+    }
+    return (1 + totals(both) * inverse_length(totals(spectral_squared)) * inverse_length(totals(spatial_squared))) / 2;
+  }
+
+  NEVER_INLINE static void apply_gates(const Joined& in, int64_t index, float agreement, const Vec* gates,
+                                       const Feature out) {
+    in.for_each_part([&](const Feature map, int offset) {
+      for (int v = 0; v < map.vectors(); ++v, gates += kSlots * kSide) {
+        const Bundle opened = gate(bundle_of([&](int slot) { return gates[slot * kSide]; }));
+        const Bundle values = map.slots(index, v);
+        out.set(index, offset + v,
+                multiply_add(values, each([=](Vec share) { return share * agreement; }, opened), values));
+      }
+    });
+  }
+
+  static constexpr int kWidest = 20;         // windows
+  static constexpr int kCentre = kSide + 1;  // a pixel that is real in every window that has any
+
+  int width_;
+  float tau_;
+  Linear project_;
+  std::vector<Vec> spectral_bias_;
+  HardRouting hard_routing_;
+  Depthwise<silu> filter_;
+  std::vector<Vec> zeros_;  // what the filter sees of padding
+};
+
+const bool kRecowIsDefined = define_op<Recow>("Recow", 8);
+
+}  // namespace
+}  // namespace fressdet

@@ -1,0 +1,72 @@
+// A fused chain of layers works down a strip of the map. It keeps only the last three rows of each wide
+// intermediate, so those never leave the cache.
+#pragma once
+
+#include <algorithm>
+#include <functional>
+
+#include "op.h"
+#include "scratch.h"
+
+namespace fressdet {
+
+// One task's part of a map.
+struct Strip {
+  int image, top, bottom, left, right;
+};
+
+// Strips at most `widest` across, in a number that shares out evenly among the threads.
+inline void for_each_strip(const Call& call, const Feature& map, int widest, const std::function<void(Strip)>& task) {
+  constexpr int kFewestRows = 3, kMostRows = 64;  // each cut repeats a rim of work, but many strips balance better
+  const int across = ceil_div(map.cols, widest);
+  int down = ceil_div(map.rows, kMostRows);
+  while (int64_t(map.batch) * across * down % call.threads() && map.rows / (down + 1) >= kFewestRows) ++down;
+  const auto cut = [](int size, int index, int parts) { return int(int64_t(size) * index / parts); };
+  call.for_each_task(map.batch * down * across, [&](int index) {
+    const int row = index / across % down, col = index % across;
+    task({index / across / down, cut(map.rows, row, down), cut(map.rows, row + 1, down), cut(map.cols, col, across),
+          cut(map.cols, col + 1, across)});
+  });
+}
+
+// The last three rows of a strip and its rim, with each vector of channels contiguous along the row.
+// Everything outside the map reads as zero.
+class RowRing {
+ public:
+  struct Row {
+    Vec* cells;
+    int64_t left, pitch, slot_stride;
+    ALWAYS_INLINE Vec& at(int x, int slot, int v) const { return cells[slot * slot_stride + v * pitch + x - left]; }
+    ALWAYS_INLINE void set(int x, int v, const Bundle& slots) const {
+      for (int slot = 0; slot < kSlots; ++slot) at(x, slot, v) = slots.part[slot];
+    }
+  };
+
+  // The pitch has spare cells for a short last bundle, and is odd so that the planes spread over the cache's sets.
+  RowRing(Scratch& scratch, const Feature& map, Strip strip, int rim, int vectors)
+      : map_rows_(map.rows),
+        left_(strip.left - rim),
+        pitch_((strip.right - strip.left + 2 * rim + kBundle - 1) | 1),
+        vectors_(vectors),
+        cells_(scratch.take(3 * row_cells())) {
+    for (const int x : {-1, map.cols})
+      if (x >= left_ && x < left_ + pitch_)
+        for (int plane = 0; plane < 3 * kSlots * vectors; ++plane) cells_[plane * pitch_ + x - left_] = Vec{};
+  }
+
+  Row row(int y) const { return {cells_ + (y + 3) % 3 * row_cells(), left_, pitch_, vectors_ * pitch_}; }
+
+  // Whether row y is in the map, and so is the caller's to fill.
+  bool begin_row(int y) const {
+    if (y == -1 || y == map_rows_) std::fill_n(row(y).cells, row_cells(), Vec{});
+    return y >= 0 && y < map_rows_;
+  }
+
+ private:
+  size_t row_cells() const { return size_t(kSlots) * vectors_ * pitch_; }
+
+  int map_rows_, left_, pitch_, vectors_;
+  Vec* cells_;
+};
+
+}  // namespace fressdet
