@@ -1,31 +1,110 @@
 """The Python interface."""
 
+import inspect
 import logging
-from collections.abc import Sequence
-from contextlib import closing
+import textwrap
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, wraps
+from pathlib import Path
+from typing import Any, Concatenate, ParamSpec, get_args
+
+from rasterio import Affine
 
 from fressdet.detections import Detections
-from fressdet.loading import Hardware, load_backend
-from fressdet.model.locate import Model
-from fressdet.pipeline.options import Options
+from fressdet.errors import InputError, ModelError, UsageError
+from fressdet.loading import Hardware, load_backend, model_digest
+from fressdet.model.locate import BUNDLED, Model, locate
+from fressdet.model.spec import ModelSpec
+from fressdet.pipeline.options import RULES, Options
+from fressdet.pipeline.region import Region
+from fressdet.pipeline.runner import Backend
 from fressdet.pipeline.scan import Scan
-from fressdet.raster.opening import ImageLike, open_source
+from fressdet.pipeline.view import hints_for, join_for
+from fressdet.raster.listing import is_searched, search, skipped_warning
+from fressdet.raster.opening import ImageLike, as_paths, open_with
+from fressdet.raster.source import Source
+from fressdet.spelling import option
+
+P = ParamSpec("P")
+
+
+@dataclass(frozen=True)
+class _ImageFirst:
+    image: ImageLike
+
+
+@dataclass(frozen=True)
+class _Arguments(Options, _ImageFirst):
+    """Those of `detect`: the image, every option of a detection, and what only Python can pass."""
+
+    transform: Affine | None = field(default=None, kw_only=True)
+
+
+def _taking(
+    arguments: Callable[P, _Arguments],
+) -> Callable[[Callable[[Any, _Arguments], Detections]], Callable[Concatenate[Any, P], Detections]]:
+    """Give a method the parameters of `arguments`, for type checkers and for `help` alike."""
+
+    def decorate(method: Callable[[Any, _Arguments], Detections]) -> Callable[Concatenate[Any, P], Detections]:
+        parameters = [
+            parameter.replace(annotation=get_args(parameter.annotation)[0]) if name in RULES else parameter
+            for name, parameter in inspect.signature(arguments).parameters.items()
+        ]
+        own = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+        signature = inspect.Signature([own, *parameters], return_annotation=Detections)
+
+        @wraps(method)
+        def call(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> Detections:
+            signature.bind(self, *args, **kwargs)  # a wrong keyword is then reported as for any other function
+            return method(self, arguments(*args, **kwargs))
+
+        helps = (
+            textwrap.fill(f"{name}: {rule.full_help}", 108, subsequent_indent="    ") for name, rule in RULES.items()
+        )
+        call.__doc__ = (method.__doc__ or "").replace("OPTIONS", textwrap.indent("\n".join(helps), " " * 12).lstrip())
+        call.__annotations__ = {each.name: each.annotation for each in parameters} | {"return": Detections}
+        call.__signature__ = signature  # type: ignore[attr-defined]
+        return call
+
+    return decorate
 
 
 class Detector:
-    """Finds oriented objects. One instance is safe to call from several threads.
+    """Finds oriented objects. One instance is safe to call from several threads, and can be pickled or forked.
 
     Args:
-        model: A checkpoint, the authors' `.pt`, an `.onnx`, an `.engine`, or `"demo"`, `"ships"` or `"trees"`.
+        model: A bundled model's name, a checkpoint, a training run's folder, the authors' `.pt`, an `.onnx` or an
+            `.engine`.
         device: `"cpu"`, `"cuda"` or `"cuda:N"`. The default is the CPU, except for an engine.
-        precision: `"float32"` (the default), or `"bfloat16"` on a CPU that has it.
+        precision: `"float32"` (the default); `"fast"`, the quickest reduced precision that this processor has; or
+            `"bfloat16"` on a CPU that has it.
         threads: The default is the cores that this process may use.
+
+    Raises:
+        ModelError: The model cannot be found or loaded.
+        UsageError: Another argument is wrong.
     """
 
     def __init__(
         self, model: Model, *, device: str | None = None, precision: str | None = None, threads: int | None = None
     ) -> None:
-        self._backend = load_backend(model, Hardware(device, precision, threads))
+        hardware = Hardware(device, precision, threads)
+        self._loaded: Backend | None = load_backend(model, hardware)
+        # A pickle names the model and does not hold it, so that a pool can pass a detector with every task.
+        self._origin = (
+            (model, None, hardware) if model in BUNDLED else (locate(model).absolute(), model_digest(model), hardware)
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_loaded": None}
+
+    @property
+    def _backend(self) -> Backend:
+        """A copy loads on first use, since an error while a task is unpickled would hang a pool."""
+        self._loaded = self._loaded or _load_again(*self._origin)
+        return self._loaded
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -41,39 +120,62 @@ class Detector:
         """What runs the network, in words."""
         return self._backend.backend
 
-    def detect(
-        self,
-        image: ImageLike,
-        conf: float | None = None,
-        iou: float | None = None,
-        *,
-        bands: Sequence[int | str] | None = None,
-        classes: Sequence[int | str] | None = None,
-        tile: int | None = None,
-        overlap: int | None = None,
-        rescale: tuple[float, float] | None = None,
-        resample: bool = False,
-        axes: str | None = None,
-        crs: str | None = None,
-    ) -> Detections:
-        """Boxes in the image's pixels, best first. Warnings are logged, and kept in the result.
+    @_taking(_Arguments)
+    def detect(self, arguments: _Arguments) -> Detections:
+        """Find the objects in an image.
 
         Args:
-            image: A path, an array shaped (bands, rows, cols), or a list of paths whose bands follow one another.
-            conf: The lowest score to keep. The default is the model's own.
-            iou: Two boxes of one class that overlap by more are one object. The default is the model's own.
-            bands: Numbers from 1, or names, in the order that the model takes them.
-            classes: Names or ids to keep.
-            tile: The longest side that the network runs at once.
-            overlap: The least that tiles share. The default is the length of the model's longer objects.
-            rescale: The image's low and high values, to be mapped onto the model's range.
-            resample: Resample the image to the model's ground resolution.
-            axes: The order of an array's axes: `"band,row,col"`, `"row,col,band"` or `"band,col,row"`.
-            crs: Used in place of the file's own, such as `"EPSG:32633"`.
+            image: A path, an array shaped (bands, rows, cols), an open rasterio dataset, a (rio)xarray DataArray, a
+                PIL image, or a list of paths whose bands follow one another. With `mosaic`, files and folders.
+            OPTIONS
+            transform: From the image's pixels to the map, as rasterio has it. With `crs`, it places an array.
+
+        Returns:
+            The boxes in the image's pixels, best first. Warnings are logged, and kept in the result.
+
+        Raises:
+            InputError: The image cannot be read, or lacks the model's bands.
+            UsageError: An option is wrong.
+
+        Example:
+            >>> found = Detector("demo").detect("demo-output/scene.tif", conf=0.5, classes=["bus"])
         """
-        options = Options(conf, iou, bands, classes, tile, overlap, rescale, resample, axes, crs)
-        with closing(open_source(image, axes, crs)) as source:
-            found = Scan(self._backend.spec, source, options.fitted(self._backend.largest_side)).run(self._backend)
+        backend, region = self._backend, Region.read(arguments)
+        with _opened(backend.spec, arguments) as source:
+            scan = Scan(backend.spec, source, arguments.fitted(backend.largest_side), region)
+            found = scan.run(backend)
+        missed = [region.miss_message(source.name)] if scan.is_missed else []
+        found = replace(found, warnings=(*region.notes, *missed, *found.warnings))
         for warning in found.warnings:
             logging.getLogger("fressdet").warning("%s", warning)
         return found
+
+
+@lru_cache(maxsize=2)
+def _load_again(model: Model, digest: str | None, hardware: Hardware) -> Backend:
+    if digest and model_digest(model) != digest:
+        raise ModelError(f"{model}: has changed since this Detector was made; make a new one")
+    return load_backend(model, hardware)
+
+
+@contextmanager
+def _opened(spec: ModelSpec, arguments: _Arguments) -> Iterator[Source]:
+    if not arguments.mosaic:
+        with closing(open_with(arguments.image, hints_for(spec, arguments, arguments.transform))) as source:
+            yield source
+        return
+    if arguments.transform is not None:
+        raise UsageError(f"each file of a mosaic has its own place; leave out {option('transform')}")
+    files, skipped, paths = list[str](), list[Path](), as_paths(arguments.image)
+    for path in paths:
+        found = search(Path(path)) if is_searched(Path(path)) else None
+        files += map(str, found.images) if found else [path]
+        skipped += found.skipped if found else []
+    mosaic, refusals = join_for(spec, [(file,) for file in files], arguments)
+    if refusals or mosaic is None:
+        raise refusals[0] if refusals else InputError(f"{paths[0]}: holds no images; check the path")
+    mosaic.notes += (skipped_warning(skipped),) if skipped else ()
+    with closing(mosaic):
+        yield mosaic
+    if mosaic.failures:
+        raise InputError(next(iter(mosaic.failures.values())))

@@ -1,7 +1,8 @@
 """Faults that a user can mend. Each message is one line: the file, the cause and the remedy."""
 
 import warnings
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -26,6 +27,14 @@ def first_line(error: BaseException | str) -> str:
     """A library's message, cut to fit inside one of ours."""
     lines = str(error).strip().splitlines()
     return lines[0].rstrip(". ") if lines else type(error).__name__
+
+
+def summarised(notes: Sequence[str]) -> list[str]:
+    """Keep the first of the warnings that differ only in the file that they start with, and count the others."""
+    alike = defaultdict(list)
+    for note in notes:
+        alike[note.partition(": ")[2]].append(note)
+    return [first + (f" (and so for {len(rest)} more)" if rest else "") for first, *rest in alike.values()]
 
 
 @contextmanager

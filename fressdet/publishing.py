@@ -2,6 +2,7 @@
 
 import filecmp
 import itertools
+import logging
 import os
 import shutil
 import time
@@ -23,6 +24,17 @@ def write_keeping_edits(path: Path, data: bytes) -> str | None:
     with staging(path) as folder:
         (folder / path.name).write_bytes(data)
         return publish({path: folder / path.name})
+
+
+def write_and_warn(path: Path, data: bytes) -> None:
+    """Write as `write_keeping_edits` does, and log its warning."""
+    if warning := write_keeping_edits(path, data):
+        logging.getLogger("fressdet").warning("%s", warning)
+
+
+def is_ours(path: Path) -> bool:
+    """Whether this module wrote the file, and nobody has changed it since."""
+    return path.stat().st_mtime_ns % _SECOND == _signature(path)
 
 
 @contextmanager
@@ -79,12 +91,9 @@ def publish(staged: Mapping[Path, Path], obsolete: Sequence[Path] = ()) -> str |
 
 
 def _is_precious(path: Path, replacement: Path | None) -> bool:
-    status = path.stat()
-    if not status.st_size and path.suffix != ".txt":  # an emptied label file is a correction: it says "nothing here"
+    if not path.stat().st_size and path.suffix != ".txt":  # an emptied label file is a correction: "nothing here"
         return False
-    if replacement and filecmp.cmp(path, replacement, shallow=False):
-        return False
-    return status.st_mtime_ns % _SECOND != _signature(path)
+    return not is_ours(path) and not (replacement and filecmp.cmp(path, replacement, shallow=False))
 
 
 def _sign(path: Path) -> None:

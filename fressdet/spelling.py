@@ -35,10 +35,12 @@ def current_spelling() -> Spelling:
 
 
 def option(name: str, value: object = None) -> str:
-    """Spell an option for a message, alone or set to a value. True turns a switch on."""
+    """Spell an option for a message, alone or set to a value. A switch is set to True or False."""
     spelling = _current.get()
     if spelling is Spelling.COMMAND:
         flag = "--" + name.replace("_", "-")
+        if value is False:
+            return "--no-" + flag.removeprefix("--")
         return flag if value is None or value is True else f"{flag} {shlex.quote(_as_text(value))}"
     if value is None:
         return f"`{name}`"
@@ -52,4 +54,11 @@ def option(name: str, value: object = None) -> str:
 def _as_text(value: object, separator: str = ",") -> str:
     if isinstance(value, list | tuple):
         return separator.join(map(_as_text, value))
-    return "true" if value is True else str(value)
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+class Blank(str):
+    """A word that the user is to fill in, such as LOW. Python's spelling shows it without quotes."""
+
+    def __repr__(self) -> str:
+        return str(self)

@@ -1,30 +1,35 @@
 """Runs tiles on a Dask cluster. Workers read the inputs themselves, at the same paths, and send back only boxes."""
 
 import logging
-import os
 import tempfile
 import threading
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import closing, suppress
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import distributed
 
 from fressdet import __version__
-from fressdet.batch.workers import Collect
+from fressdet.batch.workers import Collect, unexpected
 from fressdet.errors import FressDetError, InputError, ModelError, first_line
 from fressdet.loading import Hardware, load_backend, read_spec
 from fressdet.model.locate import Model, is_engine, locate, read_model_file
-from fressdet.pipeline.options import Options
 from fressdet.pipeline.runner import Backend
-from fressdet.pipeline.scan import Scan, TileResult
+from fressdet.pipeline.scan import Scan
+from fressdet.pipeline.tile_steps import TileResult, TileSteps
 from fressdet.pipeline.tiling import Tile
-from fressdet.raster.opening import open_source
+from fressdet.pipeline.view import hints_for
+from fressdet.raster.image import Image
+from fressdet.raster.mosaic import MosaicSource
+from fressdet.raster.opening import Hints, absolute, open_with
+from fressdet.raster.source import Source
 from fressdet.runtime.engine_file import read_engine, sidecar
+from fressdet.spelling import Spelling, spelled_as
 
 _CONNECT_SECONDS = 15
 _WORKER_SECONDS = 120
@@ -55,26 +60,64 @@ class _ModelHolder(distributed.WorkerPlugin):
             return self._backend
 
 
-def _try_block(*arguments: Any) -> list[TileResult] | FressDetError:
-    """A bad file comes back as a value. Raised, it would be logged with a traceback, and its cause may not pickle."""
+@dataclass(frozen=True)
+class _Block:
+    """Some tiles, with all that was decided about their image, so that every worker reads it alike."""
+
+    name: str
+    open: Callable[[], Source]
+    shape: tuple[int, int]
+    steps: Callable[[Source], TileSteps]
+    tiles: Sequence[Tile]
+
+
+class _Answer(NamedTuple):
+    results: list[TileResult]
+    failed_members: dict[str, str]  # of a mosaic
+
+
+def _try_block(holder_name: str, block: _Block) -> _Answer | FressDetError:
+    """A fault comes back as a value. Raised, it would be logged with a traceback, and look like the cluster's own."""
     try:
-        return _run_block(*arguments)
+        with spelled_as(Spelling.COMMAND):
+            return _run_block(distributed.get_worker().plugins[holder_name], block)
     except FressDetError as error:
-        return type(error)(str(error))
+        return type(error)(str(error))  # its cause may not pickle
+    except Exception as error:
+        return unexpected(block.name, error)
 
 
-def _run_block(holder_name: str, files: Sequence[str], options: Options, tiles: Sequence[Tile]) -> list[TileResult]:
-    holder: Any = distributed.get_worker().plugins[holder_name]
+def _run_block(holder: Any, block: _Block) -> _Answer:
     backend, results = holder.backend(), []
-    with closing(open_source(files, options.axes, options.crs)) as source:
-        scan = Scan(backend.spec, source, options)
-        if not set(tiles) <= set(scan.grid):
+    with closing(block.open()) as source:
+        if (source.rows, source.cols) != block.shape:
             raise InputError(f"{source.name}: is another image on a worker; give every machine the same files")
-        for tile in tiles:
-            patch = scan.read(tile)
+        steps = block.steps(source)
+        steps.expect(block.tiles)
+        for tile in block.tiles:
+            patch = steps.read(tile)
             with holder.lock:
-                results.append(scan.detect(backend, tile, patch))
-    return results
+                results.append(steps.detect(backend, tile, patch))
+        return _Answer(results, source.failures if isinstance(source, MosaicSource) else {})
+
+
+def _steps_on(image: dict[str, Any], steps: dict[str, Any], source: Source) -> TileSteps:
+    return TileSteps(image=Image(source, **image), **steps)
+
+
+def _block_of(files: Sequence[str], hints: Hints, scan: Scan, tiles: Sequence[Tile]) -> _Block:
+    source = scan.image.source
+    if isinstance(source, MosaicSource):
+        layout = source.near(scan.image.stored_windows([tile.window for tile in tiles]))
+        reopen: Callable[[], Source] = partial(MosaicSource, layout)
+    else:
+        reopen = partial(open_with, absolute(files), hints)
+    image, steps = (
+        {field.name: getattr(planned, field.name) for field in fields(kind)}
+        for planned, kind in ((scan.image, Image), (scan, TileSteps))
+    )
+    del image["source"], steps["image"]
+    return _Block(source.name, reopen, (source.rows, source.cols), partial(_steps_on, image, steps), list(tiles))
 
 
 class ClusterWorkers:
@@ -105,25 +148,27 @@ class ClusterWorkers:
         return self._capacity
 
     def start(self, files: Sequence[str], scan: Scan, tiles: Sequence[Tile]) -> Collect:
-        located = [os.path.abspath(file) if os.path.exists(file) else file for file in files]
+        source, block = scan.image.source, _block_of(files, hints_for(self.spec, scan.options), scan, tiles)
         lost = FressDetError(f"{self._address}: the scheduler was lost; run the same command again to resume")
         if self._client.status != "running":
             raise lost
-        future = self._client.submit(_try_block, self._holder, located, scan.options, list(tiles), pure=False)
+        future = self._client.submit(partial(_try_block, self._holder, block), pure=False)
 
         def collect() -> list[TileResult]:
             try:
-                results: list[TileResult] | FressDetError = future.result()
+                answer: _Answer | FressDetError = future.result()
                 self._capacity = 4 * max(sum(self._client.nthreads().values()), 1)
             except distributed.KilledWorker as error:
                 raise InputError(
-                    f"{files[0]}: every worker that took it died; give them more memory, or lower --tile"
+                    f"{block.name}: every worker that took it died; give them more memory, or lower --tile"
                 ) from error
             except (CancelledError, OSError) as error:
                 raise lost from error
-            if isinstance(results, FressDetError):
-                raise results
-            return results
+            if isinstance(answer, FressDetError):
+                raise answer
+            if isinstance(source, MosaicSource):
+                source.failures |= answer.failed_members
+            return answer.results
 
         return collect
 

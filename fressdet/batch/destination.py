@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -10,17 +10,23 @@ from typing import NamedTuple
 from fressdet.batch.inputs import PREVIEW_SUFFIX, Input
 from fressdet.detections import Detections
 from fressdet.errors import InputError, UsageError
-from fressdet.files import replacing
-from fressdet.outputs.features import Layer, to_features
+from fressdet.outputs.features import Features, Layer, to_features
 from fressdet.outputs.geojson import geojson_chunks
-from fressdet.outputs.label_text import LABEL_FORMATS, label_lines
-from fressdet.outputs.layers import LAYER_FORMATS
-from fressdet.raster.georeference import WGS84
+from fressdet.outputs.label_text import LABEL_FORMATS
+from fressdet.outputs.writing import SUFFIXES, format_of, layer_for, parse_format, parts_of, write_labels, write_layer
+from fressdet.raster.area import Area
+from fressdet.raster.map_layer import OUR_LAYER
+from fressdet.raster.mosaic import MosaicSource
 from fressdet.raster.source import Source
 
-_SUFFIXES = {name: form.suffixes for name, form in LAYER_FORMATS.items()} | dict.fromkeys(LABEL_FORMATS, (".txt",))
-_FORMAT_ALIASES = {"geopackage": "gpkg", "geoparquet": "parquet", "yolo": "yolo-obb"}
-_OTHER_FILE_SUFFIXES = (".shp", ".kml", ".fgb", ".xml", ".tif", ".tiff", ".png", ".jpg", ".xlsx")
+# Whoever ends --out with one of these means a file, and would be surprised by a folder of that name.
+_OTHER_FILE_SUFFIXES = (
+    ".kmz", ".gdb", ".gml", ".gpx", ".sqlite", ".db", ".spatialite", ".duckdb", ".dxf", ".dwg", ".dgn", ".tab", ".mif",
+    ".shz", ".dbf", ".shx", ".mdb", ".geojsonl", ".geojsons", ".ndjson", ".jsonl", ".topojson", ".mbtiles", ".pmtiles",
+    ".arrow", ".feather", ".wkt", ".tsv", ".xls", ".xlsx", ".ods", ".xml", ".yaml", ".yml", ".html", ".pdf", ".svg",
+    ".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".vrt", ".nc", ".h5", ".zarr", ".npy", ".npz", ".pkl", ".zip",
+    ".gz", ".tar",
+)  # fmt: skip
 _TAG = "fressdet"
 
 
@@ -31,6 +37,13 @@ class Result(NamedTuple):
     source: Source
     warnings: tuple[str, ...]
     batches: Callable[[], Iterator[Detections]]
+
+    def rows(self, layer: Layer) -> Iterator[Features]:
+        for found in self.batches():
+            names = (
+                self.source.names_at(found.boxes[:, :2]) if isinstance(self.source, MosaicSource) else self.item.name
+            )
+            yield to_features(found, layer, names)
 
 
 @dataclass(frozen=True)
@@ -50,19 +63,16 @@ class Destination:
         )
 
     def file_of(self, item: Input) -> Path | None:
-        return self.path / f"{item.stem}{_SUFFIXES[self.form][0]}" if self.path and self.is_folder else self.path
+        return self.path / f"{item.stem}{SUFFIXES[self.form][0]}" if self.path and self.is_folder else self.path
 
     def preview_of(self, item: Input) -> Path:
-        if self.path and not self.is_folder and not self.merged:
+        if self.path and not self.is_folder and (item.is_mosaic or not self.merged):
             return self.path.with_suffix(PREVIEW_SUFFIX)
         folder = Path() if self.path is None else self.path if self.is_folder else self.path.parent
         return folder / f"{item.stem}{PREVIEW_SUFFIX}"
 
     def layer_of(self, source: Source) -> Layer:
-        place = None if self.pixel_coords or self.form in LABEL_FORMATS else source.georeference
-        if place is None:
-            return Layer(None, self.merged)
-        return Layer(place.crs if LAYER_FORMATS[self.form].in_own_crs else WGS84, self.merged)
+        return layer_for(self.form, None if self.pixel_coords else source.georeference, source.name, self.merged)
 
     def check_fits(self, source: Source, first: Source) -> None:
         """One layer cannot hold both pixels and places."""
@@ -73,49 +83,51 @@ class Destination:
                 "use --pixel-coords, or a folder as --out"
             )
 
-    def write(self, results: Sequence[Result]) -> None:
-        """Several results only if `merged`."""
+    def check_spares(self, item: Input, inputs: Iterable[str], areas: Iterable[Area] = ()) -> None:
+        """Refuse to write over a file that is read. An area may be another layer of the same GeoPackage."""
+        path = self.file_of(item)
+        outputs = list(filter(os.path.exists, parts_of(path, self.form))) if path else []
+        layers = [area.layer for area in areas]
+        read = [*inputs, *(layer.file for layer in layers if self.form != "gpkg" or OUR_LAYER in layer.names)]
+        for output in outputs:
+            if any(os.path.exists(file) and output.samefile(file) for file in read):
+                raise UsageError(f"{output}: is also an input; choose another --out")
+
+    def write(self, results: Sequence[Result]) -> str | None:
+        """Write one result, or several if `merged`. Returns a warning if someone's own work had to be moved aside."""
         item, source = results[0].item, results[0].source
         path, layer = self.file_of(item), self.layer_of(source)
         notes = [warning for result in results for warning in result.warnings]
-        features = (to_features(found, layer, result.item.name) for result in results for found in result.batches())
+
+        def rows() -> Iterator[Features]:
+            return (batch for result in results for batch in result.rows(layer))
+
         if path is None:
-            sys.stdout.writelines(geojson_chunks(features, layer, warnings=notes))
-            return
-        with replacing(path, _TAG) as partial:
-            if self.form in LAYER_FORMATS:
-                LAYER_FORMATS[self.form].write(partial, features, layer, notes)
-            else:
-                with partial.open("w", encoding="utf-8") as stream:
-                    for found in results[0].batches():
-                        stream.writelines(label_lines(found, self.form, source.rows, source.cols))
+            sys.stdout.writelines(geojson_chunks(rows(), layer, warnings=notes))
+            return None
+        if self.form in LABEL_FORMATS:
+            return write_labels(path, self.form, results[0].batches(), (source.rows, source.cols), _TAG)
+        return write_layer(path, self.form, layer, rows, notes, _TAG)
 
 
-def choose_destination(
-    out: str, form: str | None, inputs: Sequence[Input], several: bool, pixel_coords: bool
-) -> Destination:
+def choose_destination(out: str, form: str | None, several: bool, pixel_coords: bool, mosaic: bool) -> Destination:
     """A known extension makes `out` a file, and anything else a folder."""
-    form = form and _FORMAT_ALIASES.get(form.lower(), form.lower())
-    if form and form not in _SUFFIXES:
-        raise UsageError(f"--format must be one of {', '.join(_SUFFIXES)}, not {form!r}")
+    form = parse_format(form)
+    path, suffix = Path(out), Path(out).suffix.lower()
+    names_a_file = suffix in _OTHER_FILE_SUFFIXES or any(suffix in suffixes for suffixes in SUFFIXES.values())
     if out in ("-", "/dev/stdout"):
         if form not in (None, "geojson"):
             raise UsageError(f"standard output takes only GeoJSON; give --out a file or a folder for {form}")
-        return Destination(None, False, "geojson", several, pixel_coords)
-    path, suffix = Path(out), Path(out).suffix.lower()
-    by_suffix = [name for name, suffixes in _SUFFIXES.items() if suffix in suffixes]
-    if (
-        path.is_dir()
-        or out.endswith(("/", os.sep))
-        or not (by_suffix or suffix in _OTHER_FILE_SUFFIXES or path.exists())
-    ):
-        return Destination(path, True, form or "geojson", False, pixel_coords)
-    if not by_suffix or (form and form not in by_suffix):
-        wanted = _SUFFIXES[form] if form else dict.fromkeys(suffixes[0] for suffixes in _SUFFIXES.values())
-        raise UsageError(f"{out}: --out must be a folder, or a file that ends in {' or '.join(wanted)}")
-    form = form or by_suffix[0]
-    if several and form in LABEL_FORMATS:
+        return Destination(None, False, "geojson", several or mosaic, pixel_coords)
+    is_database = suffix in (".gdb", ".zarr")  # folders, but not ours to put files in
+    is_folder = not is_database and (
+        path.is_dir() or out.endswith(("/", os.sep)) or not (names_a_file or path.exists())
+    )
+    form = form or "geojson" if is_folder else format_of(path, form)
+    if form in LABEL_FORMATS and mosaic:
+        raise UsageError(f"a {form} file holds one image's labels; leave out --mosaic, or choose a map format")
+    if form in LABEL_FORMATS and several and not is_folder:
         raise UsageError(f"{out}: a {form} file holds one image's labels; give --out a folder")
-    if path.exists() and any(os.path.exists(file) and path.samefile(file) for item in inputs for file in item.files):
-        raise UsageError(f"{out}: is also an input; choose another --out")
-    return Destination(path, False, form, several, pixel_coords)
+    if form == "kml" and pixel_coords:
+        raise UsageError("KML holds only places on the Earth; leave out --pixel-coords, or choose another format")
+    return Destination(path, is_folder, form, mosaic or (several and not is_folder), pixel_coords)

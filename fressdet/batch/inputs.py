@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from fressdet.errors import InputError, UsageError
-from fressdet.raster.listing import images_in, without_companions, without_sidecars
+from fressdet.raster.listing import is_searched, search, without_companions, without_sidecars
 
 PREVIEW_SUFFIX = ".preview.png"
 
@@ -21,36 +21,55 @@ class Input(NamedTuple):
 
     @property
     def name(self) -> str:
-        return " + ".join(self.files)
+        return " + ".join(self.files) or "the mosaic"
+
+    @property
+    def is_mosaic(self) -> bool:
+        return not self.files
 
 
-def expand(arguments: Sequence[str], stack: bool, companions: Sequence[str]) -> tuple[list[Input], list[InputError]]:
-    """The inputs, and the arguments that gave none."""
+MOSAIC = Input((), "mosaic")  # stands for all the inputs together
+
+
+class Expansion(NamedTuple):
+    inputs: list[Input]
+    failures: list[InputError]  # arguments that gave no input
+    skipped: list[Path]  # files in the folders that may be images
+
+
+def expand(arguments: Sequence[str], stack: bool, companions: Sequence[str]) -> Expansion:
     if stack and companions:
         raise UsageError("--stack and --companion both say which files go together; give one")
     found: dict[str, tuple[str, Path]] = {}
-    failures = []
+    failures, skipped = [], list[Path]()
     for argument in arguments:
-        matches = _matches(argument)
+        matches = _matches(argument, skipped)
         if not matches:
             failures.append(InputError(f"{argument}: holds no images; check the path, or name the files themselves"))
         for location, relative in matches:
             found.setdefault(os.path.abspath(location) if os.path.exists(location) else location, (location, relative))
+    skipped = [path for path in skipped if os.path.abspath(path) not in found]
     relatives = dict(found.values())
     locations = without_companions(without_sidecars(list(relatives)), companions)
     if stack:
-        return ([] if failures else [Input(tuple(locations), relatives[locations[0]].stem)]), failures
+        return Expansion([] if failures else [Input(tuple(locations), relatives[locations[0]].stem)], failures, skipped)
     stems = _distinct(locations, [relatives[location] for location in locations])
-    return [Input((location,), stem) for location, stem in zip(locations, stems, strict=True)], failures
+    return Expansion(
+        [Input((location,), stem) for location, stem in zip(locations, stems, strict=True)], failures, skipped
+    )
 
 
-def _matches(argument: str) -> list[tuple[str, Path]]:
-    """Each file, and its path within the folder that was named."""
+def _matches(argument: str, skipped: list[Path]) -> list[tuple[str, Path]]:
+    """Each file, and its path within the folder that was named. What a folder's search passes over joins `skipped`."""
     is_pattern = not os.path.exists(argument) and glob.has_magic(argument) and not re.match(r"/vsi|\w+://", argument)
     matches = []
     for match in sorted(glob.glob(argument, recursive=True)) if is_pattern else [argument]:
-        if os.path.isdir(match):
-            matches += [(str(path), path.relative_to(match)) for path in images_in(Path(match))]
+        if is_searched(Path(match)):
+            found = search(Path(match))
+            matches += [
+                (str(path), path.relative_to(match) if path != Path(match) else Path("image")) for path in found.images
+            ]
+            skipped += found.skipped
         else:  # an address may carry a query, which makes no file name
             name = (
                 Path(match).name

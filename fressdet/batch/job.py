@@ -1,29 +1,33 @@
 """Takes each input from its plan to its output, and lets no bad file stop the others."""
 
-import os
 import sqlite3
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from fressdet.batch.destination import Destination, Result
-from fressdet.batch.inputs import Input
+from fressdet.batch.inputs import MOSAIC, Input
 from fressdet.batch.journal import Journal
-from fressdet.batch.workers import Collect, Workers
+from fressdet.batch.overlaps import Overlaps
+from fressdet.batch.resuming import record_members, resume_mosaic, stamps
+from fressdet.batch.workers import Collect, Workers, unexpected
 from fressdet.detections import Detections
-from fressdet.errors import FressDetError, InputError, first_line
-from fressdet.files import write_atomically
-from fressdet.outputs.features import to_features
+from fressdet.errors import FressDetError, InputError
 from fressdet.outputs.picture import preview
 from fressdet.pipeline.options import Options
+from fressdet.pipeline.region import Region
 from fressdet.pipeline.scan import Scan
 from fressdet.pipeline.tiling import Tile
+from fressdet.pipeline.view import hints_for, join_for
+from fressdet.publishing import write_keeping_edits
 from fressdet.raster.listing import with_companions
-from fressdet.raster.opening import open_source
+from fressdet.raster.mosaic import MosaicSource
+from fressdet.raster.opening import open_with
+from fressdet.raster.source import Source
 
 
 class Reporter(NamedTuple):
@@ -45,9 +49,8 @@ class Summary:
 class _Task:
     """An input that is under way."""
 
-    number: int
+    share: tuple[float, float]  # of the whole job: where it starts, and how much it is
     item: Input
-    files: tuple[str, ...]
     scan: Scan
     tiles_left: int
     failure: InputError | None = None
@@ -58,6 +61,7 @@ class Job:
     inputs: Sequence[Input]
     companions: Sequence[str]
     options: Options
+    region: Region
     destination: Destination
     with_preview: bool
     workers: Workers
@@ -65,66 +69,118 @@ class Job:
     reporter: Reporter
     summary: Summary = field(default_factory=Summary)
     _merged: list[Result] = field(default_factory=list)
+    _overlaps: Overlaps = field(default_factory=Overlaps)
 
     def run(self) -> None:
+        self._check_region()
         started: deque[tuple[_Task, list[Tile], Collect]] = deque()
         for task, tiles in self._blocks():
-            started.append((task, tiles, list if task.failure else self.workers.start(task.files, task.scan, tiles)))
+            started.append((task, tiles, self._start(task, tiles)))
             while len(started) >= self.workers.capacity():
                 self._collect(*started.popleft())
         while started:
             self._collect(*started.popleft())
+        self._warn(self._overlaps.warning())
         if self._merged:
-            self.destination.write(self._merged)
+            self._warn(self.destination.write(self._merged))
+
+    def _check_region(self) -> None:
+        """An area that misses everything is a mistake, and an empty layer must not replace an earlier result."""
+        missed = False
+        for item in self.inputs if self.region.areas else ():
+            with suppress(InputError), _blaming(item), closing(self._open(item)) as source:  # it fails in its turn
+                if not self.region.misses(source, self.region.in_pixels(source)):
+                    return
+                missed = True
+        if missed and self.region.area:
+            raise InputError(self.region.miss_message("every raster"))
+        self._warn(self.region.miss_message("every raster") if missed else None)
+
+    def _files(self, item: Input) -> tuple[str, ...]:
+        return item.files if len(item.files) > 1 else with_companions(item.files[0], self.companions)
+
+    def _open(self, item: Input) -> Source:
+        return open_with(self._files(item), hints_for(self.workers.spec, self.options))
 
     def _blocks(self) -> Iterator[tuple[_Task, list[Tile]]]:
-        for number, item in enumerate(self.inputs):
+        items = [MOSAIC] if self.options.mosaic else self.inputs
+        for number, item in enumerate(items):
             try:
                 with _blaming(item):
-                    files = item.files if len(item.files) > 1 else with_companions(item.files[0], self.companions)
-                    scan = self._plan(item, files)
+                    scan = self._plan_mosaic() if item.is_mosaic else self._plan(item)
             except InputError as error:
                 self._fail(error)
                 continue
             if scan:
                 finished = self.journal.finished_tiles(item.name)
-                self.summary.tiles_resumed += len(finished)
-                tiles = [tile for tile in scan.grid if (tile.row, tile.col) not in finished]
+                tiles = [tile for tile in scan.tiles if (tile.row, tile.col) not in finished]
+                self.summary.tiles_resumed += len(scan.tiles) - len(tiles)
+                scan.expect(tiles)
                 size = self.workers.block_size
-                task = _Task(number, item, files, scan, len(tiles))
+                task = _Task((number / len(items), 1 / len(items)), item, scan, len(tiles))
                 for start in range(0, max(len(tiles), 1), size):  # an empty block still finishes its input
                     yield task, tiles[start : start + size]
 
-    def _plan(self, item: Input, files: tuple[str, ...]) -> Scan | None:
+    def _plan(self, item: Input) -> Scan | None:
         """None if an earlier run finished it."""
-        source = open_source(files, self.options.axes, self.options.crs)
+        source = self._open(item)
         try:
-            changed, stored = self.journal.begin_input(item.name, [source.rows, source.cols, _stamps(source.files())])
+            self.destination.check_spares(item, source.files(), self.region.areas)
+            self.destination.layer_of(source)  # a format that cannot hold its boxes says so before the work
+            if len(self.inputs) > 1:
+                self._overlaps.add(source)
+            changed, stored = self.journal.begin_input(item.name, [source.rows, source.cols, stamps(source.files())])
             if changed:
                 self.reporter.say(f"{item.name}: has changed since the last run, so it starts afresh")
-            if not (stored and stored["stamps"] == _stamps(self._outputs(item))):
-                return Scan(self.workers.spec, source, self.options)
-        except InputError:
+            if not (stored and stored["stamps"] == stamps(self._outputs(item))):
+                return Scan(self.workers.spec, source, self.options, self.region)
+        except FressDetError:
             source.close()
             raise
         source.close()
         self.summary.inputs_resumed += 1
-        self._count(stored["boxes"], stored["warnings"])
+        self._count(1, stored["boxes"], stored["warnings"])
         return None
 
+    def _plan_mosaic(self) -> Scan | None:
+        """None if no file can be joined."""
+        inputs = []
+        for item in self.inputs:
+            try:
+                inputs.append(self._files(item))
+            except InputError as error:
+                self._fail(error)
+        mosaic, refusals = join_for(self.workers.spec, inputs, self.options)
+        self.summary.failures += map(str, refusals)
+        if mosaic is None:
+            return None
+        self.destination.check_spares(MOSAIC, mosaic.files(), self.region.areas)
+        scan = Scan(self.workers.spec, mosaic, self.options, self.region)
+        mosaic.failures.clear()  # planning only samples; a tile that needs the damaged part will meet it again
+        if change := resume_mosaic(self.journal, MOSAIC.name, mosaic, scan):
+            self.reporter.say(change)
+        return scan
+
+    def _start(self, task: _Task, tiles: list[Tile]) -> Collect:
+        if task.failure or not tiles:
+            return list
+        return self.workers.start(() if task.item.is_mosaic else self._files(task.item), task.scan, tiles)
+
     def _collect(self, task: _Task, tiles: list[Tile], collect: Collect) -> None:
+        source = task.scan.image.source
         try:
             with _blaming(task.item):
                 results = collect()
+            if isinstance(source, MosaicSource):
+                self._note_failed_members(source)
             for tile, result in zip(tiles, results, strict=False):
                 self.journal.add(task.item.name, tile, result)
                 self.summary.tiles_run += 1
         except InputError as error:
             task.failure = task.failure or error
         task.tiles_left -= len(tiles)
-        self.reporter.progress(
-            (task.number + 1 - task.tiles_left / len(task.scan.grid)) / len(self.inputs), task.item.stem
-        )
+        start, size = task.share
+        self.reporter.progress(start + size * (1 - task.tiles_left / max(len(task.scan.tiles), 1)), task.item.stem)
         if task.tiles_left:
             return
         try:
@@ -135,7 +191,12 @@ class Job:
         except InputError as error:
             self._fail(error)
         finally:
-            task.scan.image.source.close()
+            source.close()
+
+    def _note_failed_members(self, mosaic: MosaicSource) -> None:
+        if new := [failure for failure in list(mosaic.failures.values()) if failure not in self.summary.failures]:
+            self.summary.failures += new
+            record_members(self.journal, MOSAIC.name, mosaic)
 
     def _finish(self, item: Input, scan: Scan) -> None:
         source, destination, result_of = scan.image.source, self.destination, partial(self.journal.result, item.name)
@@ -148,32 +209,35 @@ class Job:
                 boxes += len(found)
                 yield found
 
-        result = Result(item, source, scan.warnings(map(result_of, scan.grid)), batches)
+        result = Result(item, source, scan.warnings(map(result_of, scan.tiles)), batches)
         if destination.merged:
             # A rehearsal, so that a fault of this input cannot stop the layer that all share.
             first = self._merged[0].source if self._merged else source
             destination.check_fits(source, first)
-            for found in batches():
-                to_features(found, destination.layer_of(first))
+            deque(result.rows(destination.layer_of(first)), maxlen=0)
         else:
-            destination.write([result])
+            self._warn(destination.write([result]))
         if self.with_preview:
-            write_atomically(destination.preview_of(item), preview(source, scan.image.choice, batches()))
+            self._warn(write_keeping_edits(destination.preview_of(item), preview(source, scan.image.choice, batches())))
         if destination.merged:
             self._merged.append(result)
         else:
             self.journal.finish_input(
-                item.name, {"stamps": _stamps(self._outputs(item)), "boxes": boxes, "warnings": result.warnings}
+                item.name, {"stamps": stamps(self._outputs(item)), "boxes": boxes, "warnings": result.warnings}
             )
-        self._count(boxes, result.warnings)
+        self._count(len(source.layout.members) if isinstance(source, MosaicSource) else 1, boxes, result.warnings)
 
     def _outputs(self, item: Input) -> list[Path | None]:
         return [self.destination.file_of(item), *[self.destination.preview_of(item)] * self.with_preview]
 
-    def _count(self, boxes: int, warnings: Sequence[str]) -> None:
-        self.summary.finished += 1
+    def _count(self, images: int, boxes: int, warnings: Sequence[str]) -> None:
+        self.summary.finished += images
         self.summary.boxes += boxes
         for warning in warnings:
+            self._warn(warning)
+
+    def _warn(self, warning: str | None) -> None:
+        if warning:
             self.reporter.say(f"warning: {warning}")
 
     def _fail(self, error: InputError) -> None:
@@ -188,16 +252,4 @@ def _blaming(item: Input) -> Iterator[None]:
     except (FressDetError, sqlite3.Error, BrokenPipeError):
         raise
     except Exception as error:
-        cause = f"{type(error).__name__}: {first_line(error)}"
-        raise InputError(
-            f"{item.name}: failed unexpectedly ({cause}); try a smaller --tile, or report it with the file"
-        ) from error
-
-
-def _stamps(files: Sequence[str | Path | None]) -> list[Any]:
-    """What tells that a local file has changed."""
-    stamps: list[Any] = []
-    for file in filter(None, files):
-        status = os.stat(file) if os.path.exists(file) else None
-        stamps.append([os.path.basename(file), status and status.st_size, status and status.st_mtime_ns])
-    return stamps
+        raise unexpected(item.name, error) from error

@@ -3,7 +3,7 @@
 import json
 import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -41,7 +41,12 @@ class Journal:
         text = json.dumps(settings)
         row = self._database.execute("SELECT settings FROM job").fetchone()
         before = json.loads(row[0]) if row else {}
-        changed = [key for key, value in json.loads(text).items() if before.get(key, value) != value]
+        # A job from before an option existed ran with that option off.
+        changed = [
+            key
+            for key, value in json.loads(text).items()
+            if row and (before[key] != value if key in before else value is not None and value is not False)
+        ]
         for table in ("job", "inputs", "tiles") if changed else ("job",):
             self._database.execute(f"DELETE FROM {table}")
         self._database.execute("INSERT INTO job VALUES (?)", (text,))
@@ -49,7 +54,7 @@ class Journal:
         return changed
 
     def begin_input(self, name: str, fingerprint: Any) -> tuple[bool, Any]:
-        """Whether the input has changed, which drops its work, and what `finish_input` stored."""
+        """Whether the input has changed, which drops its work, and what was last stored with it."""
         key, text = json.dumps(name), json.dumps(fingerprint)
         row = self._database.execute("SELECT fingerprint, outputs FROM inputs WHERE name = ?", (key,)).fetchone()
         if row and row[0] == text:
@@ -58,8 +63,15 @@ class Journal:
         self._database.execute("REPLACE INTO inputs VALUES (?, ?, 'null')", (key, text))
         return row is not None, None
 
-    def finish_input(self, name: str, outputs: Any) -> None:
+    def annotate_input(self, name: str, outputs: Any) -> None:
         self._database.execute("UPDATE inputs SET outputs = ? WHERE name = ?", (json.dumps(outputs), json.dumps(name)))
+
+    def drop_tiles(self, name: str, tiles: Iterable[Tile]) -> None:
+        keys = ((json.dumps(name), tile.row, tile.col) for tile in tiles)
+        self._database.executemany("DELETE FROM tiles WHERE name = ? AND row = ? AND col = ?", keys)
+
+    def finish_input(self, name: str, outputs: Any) -> None:
+        self.annotate_input(name, outputs)
         self._database.execute("DELETE FROM tiles WHERE name = ?", (json.dumps(name),))
         self._commit_now_and_then()
 

@@ -2,14 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from typing import Protocol
 
+from fressdet.errors import InputError, first_line
 from fressdet.model.spec import ModelSpec
 from fressdet.pipeline.runner import Backend
 from fressdet.pipeline.scan import Scan, TileResult
 from fressdet.pipeline.tiling import Tile
 
 Collect = Callable[[], list[TileResult]]
+
+
+def unexpected(name: str, error: Exception) -> InputError:
+    """Word a library's own error as a fault of one input."""
+    remedy = "try a smaller --tile" if isinstance(error, MemoryError) else "check the file, or report it to us"
+    return InputError(f"{name}: failed unexpectedly ({type(error).__name__}: {first_line(error)}); {remedy}")
 
 
 class Workers(Protocol):
@@ -21,7 +29,9 @@ class Workers(Protocol):
         """How many blocks to start before waiting for the first."""
         ...
 
-    def start(self, files: Sequence[str], scan: Scan, tiles: Sequence[Tile]) -> Collect: ...
+    def start(self, files: Sequence[str], scan: Scan, tiles: Sequence[Tile]) -> Collect:
+        """Begin some tiles of the image in `files`, or of a mosaic, which knows its own."""
+        ...
 
     def close(self) -> None: ...
 
@@ -39,7 +49,7 @@ class LocalWorkers:
         return 2
 
     def start(self, files: Sequence[str], scan: Scan, tiles: Sequence[Tile]) -> Collect:
-        patches = [self._reader.submit(scan.read, tile) for tile in tiles]
+        patches = [self._reader.submit(copy_context().run, scan.read, tile) for tile in tiles]
         return lambda: [
             scan.detect(self._backend, tile, patch.result()) for tile, patch in zip(tiles, patches, strict=True)
         ]

@@ -19,15 +19,15 @@ def demo(
     """Find and draw the vehicles of a synthetic scene."""
     from fressdet.detector import Detector
     from fressdet.evaluation.metrics import rank
-    from fressdet.files import write_atomically
     from fressdet.outputs.geojson import to_geojson
     from fressdet.outputs.picture import preview
+    from fressdet.publishing import write_and_warn
     from fressdet.raster.bands import choose_bands
     from fressdet.raster.opening import open_source
     from fressdet.synthetic.scene import TRAINING_SEEDS, as_geotiff, make_scene
 
     pixels, truth = make_scene(TRAINING_SEEDS + seed)
-    write_atomically(out / "scene.tif", as_geotiff(pixels))
+    write_and_warn(out / "scene.tif", as_geotiff(pixels))
     bands, rows, cols = pixels.shape
     results.print(f"Scene: synthetic, unseen in training, {bands} bands, {cols}x{rows} px, {len(truth)} vehicles")
 
@@ -41,10 +41,10 @@ def demo(
     detector.detect(pixels)
     seconds = time.perf_counter() - started
 
-    write_atomically(out / "truth.geojson", to_geojson(replace(truth, georeference=found.georeference), synthetic=True))
-    write_atomically(out / "detections.geojson", to_geojson(found, synthetic=True))
+    write_and_warn(out / "truth.geojson", to_geojson(replace(truth, georeference=found.georeference), synthetic=True))
+    write_and_warn(out / "detections.geojson", to_geojson(found, synthetic=True))
     source = open_source(out / "scene.tif")
-    write_atomically(out / "preview.png", preview(source, choose_bands(source, bands), [found]))
+    write_and_warn(out / "preview.png", preview(source, choose_bands(source, bands), [found]))
     source.close()
     right = int(rank([(found, truth)]).hits[:, 0].sum())
     results.print(

@@ -1,14 +1,17 @@
 """`fressdet detect`."""
 
-import os
 import time
 from contextlib import closing
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from fressdet.commands.flags import with_flags
+from fressdet.errors import InputError, UsageError
 from fressdet.extras import require
+from fressdet.pipeline.options import RULES, Options
 from fressdet.terminal import DeviceOption, ModelOption, PrecisionOption, ThreadsOption, messages, progress_bar
 
 if TYPE_CHECKING:
@@ -16,12 +19,8 @@ if TYPE_CHECKING:
     from fressdet.batch.workers import Workers
     from fressdet.loading import Hardware
 
-BandsOption = Annotated[str | None, typer.Option(metavar="3,2,1,4", help="Bands to read, by number from 1 or by name.")]
-AxesOption = Annotated[
-    str | None, typer.Option(help="Order of a .npy's axes: band,row,col or row,col,band or band,col,row.")
-]
 
-
+@with_flags(*RULES)
 def detect(
     inputs: Annotated[
         list[str], typer.Argument(metavar="INPUT", help="Files, folders, globs, or anything GDAL opens.")
@@ -36,30 +35,17 @@ def detect(
     form: Annotated[
         str | None,
         typer.Option(
-            "--format", help="geojson, gpkg, parquet, csv, dota or yolo-obb. Default: by --out, else geojson."
+            "--format",
+            help="geojson, gpkg, shp, fgb, kml, parquet, csv, dota or yolo-obb. Default: by --out, else geojson.",
         ),
     ] = None,
-    conf: Annotated[float | None, typer.Option(help="The lowest score to keep. Default: the model's own.")] = None,
-    iou: Annotated[
-        float | None, typer.Option(help="Boxes that overlap by more are one object. Default: the model's own.")
-    ] = None,
-    bands: BandsOption = None,
-    classes: Annotated[str | None, typer.Option(metavar="car,bus", help="Classes to keep.")] = None,
-    tile: Annotated[int | None, typer.Option(help="The longest side run at once. Default: about 1536.")] = None,
-    overlap: Annotated[
-        int | None, typer.Option(help="The least that tiles share. Default: the model's object length.")
-    ] = None,
-    rescale: Annotated[
-        str | None, typer.Option(metavar="LOW,HIGH", help="Map these values onto the model's range.")
-    ] = None,
-    resample: Annotated[bool, typer.Option("--resample", help="Resample to the model's ground resolution.")] = False,
+    *,
+    options: Options,
     stack: Annotated[bool, typer.Option("--stack", help="The inputs are the bands of one image.")] = False,
     companion: Annotated[
         list[str] | None,
         typer.Option(metavar="OLD=NEW", help="Add the bands of the file whose path has NEW for OLD. Repeatable."),
     ] = None,
-    axes: AxesOption = None,
-    crs: Annotated[str | None, typer.Option(metavar="EPSG:N", help="Use this CRS in place of the file's own.")] = None,
     pixel_coords: Annotated[bool, typer.Option("--pixel-coords", help="Write pixels, not map coordinates.")] = False,
     preview: Annotated[bool, typer.Option("--preview", help="Also draw the boxes in NAME.preview.png.")] = False,
     cluster: Annotated[
@@ -75,34 +61,43 @@ def detect(
     from fressdet.batch.job import Job, Reporter, Summary
     from fressdet.batch.journal import open_journal
     from fressdet.loading import Hardware, model_digest
-    from fressdet.pipeline.options import Options, parse_list, parse_range
+    from fressdet.pipeline.region import Region
     from fressdet.pipeline.scan import class_ids
+    from fressdet.raster.gdal_settings import small_block_cache
+    from fressdet.raster.listing import is_searched, skipped_warning
 
     started = time.monotonic()
-    options = Options(
-        conf, iou, parse_list(bands), parse_list(classes), tile, overlap, parse_range(rescale), resample, axes, crs
-    )
-    items, failures = expand(inputs, stack, companion or ())
-    several = len(items) > 1 or (not stack and os.path.isdir(inputs[0]))
-    destination = choose_destination(out, form, items, several, pixel_coords)
+    if stack and options.mosaic:
+        raise UsageError("--stack makes the inputs one image's bands; with --mosaic, pair them by --companion")
+    items, failures, skipped = expand(inputs, stack, companion or ())
+    several = len(items) > 1 or (not stack and is_searched(Path(inputs[0])))
+    destination = choose_destination(out, form, several, pixel_coords, options.mosaic)
+    region = Region.read(options)
+    if items and not destination.is_folder:
+        destination.check_spares(items[0], (file for item in items for file in item.files), region.areas)
+    for warning in [*region.notes, *([skipped_warning(skipped)] if skipped else [])]:
+        messages.print(f"warning: {warning}")
     summary = Summary(failures=list(map(str, failures)))
-    with closing(_workers(model, Hardware(device, precision, threads), cluster)) as workers:
+    with small_block_cache(), closing(_workers(model, Hardware(device, precision, threads), cluster)) as workers:
         class_ids(workers.spec, options.classes)
         settings = {
             "model": model_digest(model),
             "precision": precision or "float32",
             "pixel_coords": pixel_coords,
             "format": destination.form,
+            **asdict(options),
+            "nodata": None if options.nodata is None else repr(options.nodata),  # NaN never equals itself
+            **{name: area and area.digest() for name, area in region._asdict().items()},
         }
         try:
             with open_journal(destination.journal) as journal, progress_bar() as progress:
-                if changed := journal.begin_job(settings | asdict(options)):
+                if changed := journal.begin_job(settings):
                     messages.print(f"{', '.join(changed)} changed since the last run, so the job starts afresh")
-                options = options.fitted(workers.largest_side)
                 Job(
                     items,
                     companion or (),
-                    options,
+                    options.fitted(workers.largest_side),
+                    region,
                     destination,
                     preview,
                     workers,
@@ -110,15 +105,22 @@ def detect(
                     Reporter(messages.print, progress),
                     summary,
                 ).run()
+        except (InputError, UsageError):
+            _forget(destination.journal, summary)
+            raise
         except KeyboardInterrupt:
             messages.print("Stopped." + " Run the same command to resume." * bool(destination.journal))
             raise typer.Exit(130) from None
-    # After a failure the journal stays, so that the next run redoes only what failed.
-    if destination.journal and not (
-        summary.failures and (summary.finished or summary.tiles_run or summary.tiles_resumed)
-    ):
+    if destination.journal and not summary.failures:
         destination.journal.unlink(missing_ok=True)
+    _forget(destination.journal, summary)
     _report(summary, out, time.monotonic() - started)
+
+
+def _forget(journal: Path | None, summary: "Summary") -> None:
+    """After a failure the journal stays if it holds work, so that the next run redoes only what failed."""
+    if journal and not (summary.finished or summary.tiles_run or summary.tiles_resumed):
+        journal.unlink(missing_ok=True)
 
 
 def _workers(model: str, hardware: "Hardware", cluster: str | None) -> "Workers":

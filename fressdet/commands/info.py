@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from fressdet import __version__
-from fressdet.commands.detect import AxesOption, BandsOption
+from fressdet.commands.flags import with_flags
 from fressdet.errors import UsageError
 from fressdet.extras import require
+from fressdet.pipeline.options import Options
 from fressdet.terminal import JsonOption, results
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 _PAPER_BANDS = _PAPER_CLASSES = 8
 
 
+@with_flags("bands", "axes", "crs", "nodata", "rescale", "resample")
 def info(
     target: Annotated[
         str | None, typer.Argument(metavar="MODEL_OR_RASTER", help="With none, describe this installation.")
@@ -30,8 +32,8 @@ def info(
     model: Annotated[
         str | None, typer.Option("--model", metavar="MODEL", help="With a raster: show what this model would be given.")
     ] = None,
-    bands: BandsOption = None,
-    axes: AxesOption = None,
+    *,
+    options: Options,
     as_json: JsonOption = False,
 ) -> None:
     """Describe this installation, a model, a raster or an architecture."""
@@ -43,7 +45,7 @@ def info(
             raise UsageError("--arch describes an architecture alone; leave out the model or raster")
         facts = _network(parse_architecture(arch), _PAPER_BANDS, _PAPER_CLASSES)
     elif target and not names_a_model(target):
-        facts = _raster(target, model, bands, axes)
+        facts = _raster(target, model, options)
     elif named := target or model:
         facts = _model(named)
     else:
@@ -77,12 +79,12 @@ def _lines(facts: dict[str, Any]) -> list[str]:
 def _installation() -> dict[str, Any]:
     from importlib.util import find_spec
 
-    import onnxruntime
     import rasterio
 
     from fressdet import native
     from fressdet.files import cache_folder
     from fressdet.model.locate import BUNDLED
+    from fressdet.runtime.ort import onnxruntime
     from fressdet.threads import usable_cpus
 
     extras = {"train": "torch", "tensorrt": "tensorrt", "cluster": "distributed"}
@@ -135,18 +137,19 @@ def _model(model: str) -> dict[str, Any]:
     return facts | {"backend": "PyTorch" if spec.architecture.variations else native.describe(native.default_build())}
 
 
-def _raster(location: str, model: str | None, bands: str | None, axes: str | None) -> dict[str, Any]:
+def _raster(location: str, model: str | None, options: Options) -> dict[str, Any]:
     import numpy as np
 
     from fressdet.loading import read_spec
-    from fressdet.pipeline.options import Options, parse_list
     from fressdet.pipeline.scan import Scan
+    from fressdet.pipeline.view import hints_for
     from fressdet.raster.bands import choose_bands, sample_pixels
-    from fressdet.raster.opening import open_source
+    from fressdet.raster.opening import Hints, open_with
 
-    options = Options(bands=parse_list(bands), axes=axes)
-    with closing(open_source(location, axes)) as source:
-        scan = Scan(read_spec(model), source, options) if model else None
+    spec = read_spec(model) if model else None
+    hints = hints_for(spec, options) if spec else Hints(options.axes, options.crs, options.nodata, options.bands)
+    with closing(open_with(location, hints)) as source:
+        scan = Scan(spec, source, options) if spec else None
         choice = scan.image.choice if scan else choose_bands(source, None, options.bands)
         rows = []
         for index, (band, values) in enumerate(
@@ -161,6 +164,7 @@ def _raster(location: str, model: str | None, bands: str | None, axes: str | Non
                     "name": band.name,
                     "type": band.dtype,
                     "nodata": nodata,
+                    **(dict(zip(("scale", "offset"), band.scaling, strict=True)) if band.scaling else {}),
                     "sampled_range": extremes,
                 }
             )
@@ -177,6 +181,6 @@ def _raster(location: str, model: str | None, bands: str | None, axes: str | Non
             "centre": place.to_lonlat(np.array([source.cols, source.rows]) / 2).tolist()
             if place and resolution
             else None,
-            **({"tiles": len(scan.grid)} if scan else {}),
+            **({"tiles": len(scan.tiles)} if scan else {}),
             "warnings": scan.warnings([]) if scan else [*source.notes, *choice.notes],
         }

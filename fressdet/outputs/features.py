@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import rasterio.warp
 import shapely
 from numpy.typing import NDArray
 from rasterio._err import CPLE_BaseError
@@ -12,7 +11,8 @@ from rasterio.crs import CRS
 from fressdet.detections import Detections
 from fressdet.errors import InputError, first_line
 from fressdet.geometry.boxes import Floats
-from fressdet.raster.georeference import WGS84, Georeference, east_north
+from fressdet.raster.crs import WGS84, reproject
+from fressdet.raster.georeference import Georeference, east_north
 
 _DEGREE_DECIMALS = 10  # a hundredth of a millimetre
 _DECIMALS = 5
@@ -25,6 +25,7 @@ class Layer(NamedTuple):
 
     crs: CRS | None  # None is pixels
     merged: bool = False  # from several inputs, so each row names its source
+    has_cut_boxes: bool = False  # by the antimeridian, which makes multipolygons
 
 
 class Features(NamedTuple):
@@ -32,7 +33,8 @@ class Features(NamedTuple):
     columns: dict[str, NDArray[Any]]
 
 
-def to_features(found: Detections, layer: Layer, source: str = "") -> Features:
+def to_features(found: Detections, layer: Layer, source: str | NDArray[np.object_] = "") -> Features:
+    """Make the rows. `source` is the name of the input, or of each box's file in a mosaic."""
     columns: dict[str, NDArray[Any]] = {
         "class": np.array(found.class_names, dtype=object)[found.class_ids],
         "class_id": found.class_ids.astype(np.int32),
@@ -49,10 +51,14 @@ def to_features(found: Detections, layer: Layer, source: str = "") -> Features:
 
     corners = corners.round(_DEGREE_DECIMALS if layer.crs is not None and layer.crs.is_geographic else _DECIMALS)
     shapes = np.asarray(shapely.polygons(corners))
-    if layer.crs == WGS84:
+    if layer.crs is not None and layer.crs.is_geographic:
         for index in np.flatnonzero(np.ptp(corners[..., 0], axis=1) > 180):
             shapes[index] = _cut_at_antimeridian(corners[index])
     return Features(shapely.orient_polygons(shapes), columns)
+
+
+def column_types(layer: Layer) -> dict[str, np.dtype[Any]]:
+    return {name: column.dtype for name, column in to_features(Detections(), layer).columns.items()}
 
 
 def _ground_measures(lonlat: Floats) -> tuple[Floats, ...]:
@@ -64,11 +70,8 @@ def _ground_measures(lonlat: Floats) -> tuple[Floats, ...]:
 
 
 def _in_crs(corners: Floats, place: Georeference, crs: CRS) -> Floats:
-    points = place.to_map(corners)
-    if place.crs == crs:
-        return points
     try:
-        return np.column_stack(rasterio.warp.transform(place.crs, crs, *points.reshape(-1, 2).T)).reshape(corners.shape)
+        return reproject(place.to_map(corners), place.crs, crs)
     except CPLE_BaseError as error:
         raise InputError(
             f"{place.source}: does not convert to the layer's CRS ({first_line(error)}); write a file for each input"

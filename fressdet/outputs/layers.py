@@ -3,20 +3,22 @@
 import csv
 import itertools
 import json
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 
 from fressdet.detections import Detections
-from fressdet.errors import first_line
-from fressdet.outputs.features import Features, Layer, to_features
+from fressdet.errors import first_line, silencing
+from fressdet.outputs.features import Features, Layer, column_types, to_features
 from fressdet.outputs.geojson import geojson_chunks
+from fressdet.raster.map_layer import OUR_LAYER
 
 _ROWS_A_WRITE = 20_000
+# A Shapefile's field names have at most ten characters, and GDAL would cut the longer ones as it sees fit.
+_SHAPEFILE_FIELDS = {"pixel_length": "pixel_len", "pixel_width": "pixel_wid", "pixel_angle": "pixel_ang"}
 
 
 def _write_geojson(path: Path, batches: Iterable[Features], layer: Layer, notes: Sequence[str]) -> None:
@@ -31,7 +33,7 @@ def _write_csv(path: Path, batches: Iterable[Features], layer: Layer, notes: Seq
 
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream:
         writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow([*to_features(Detections(), layer).columns, "coordinate_system", "WKT"])
+        writer.writerow([*column_types(layer), "coordinate_system", "WKT"])
         system = itertools.repeat("pixels" if layer.crs is None else "WGS 84")
         for shapes, columns in batches:
             rows = zip(
@@ -54,59 +56,115 @@ def _gathered(batches: Iterable[Features], layer: Layer) -> Iterator[Features]:
             waiting, rows = [empty], 0
 
 
-def _write_geopackage(path: Path, batches: Iterable[Features], layer: Layer, notes: Sequence[str]) -> None:
+def _arrow_schema(layer: Layer, renamed: Mapping[str, str] | None = None) -> Any:
+    import pyarrow
+
+    fields = [
+        ((renamed or {}).get(name, name), pyarrow.string() if dtype.kind == "O" else pyarrow.from_numpy_dtype(dtype))
+        for name, dtype in column_types(layer).items()
+    ]
+    return pyarrow.schema([*fields, ("geometry", pyarrow.binary())])
+
+
+def _arrow_batches(batches: Iterable[Features], layer: Layer, schema: Any) -> Iterator[Any]:
+    import pyarrow
+
+    for shapes, columns in _gathered(batches, layer):
+        if "source" in columns:  # a file's name may be no Unicode
+            columns["source"] = np.array([name.encode(errors="backslashreplace") for name in columns["source"]], object)
+        yield pyarrow.record_batch([*columns.values(), shapely.to_wkb(shapes)], schema=schema)
+
+
+def _write_with_gdal(
+    path: Path,
+    batches: Iterable[Features],
+    layer: Layer,
+    driver: str,
+    renamed: Mapping[str, str] | None = None,
+    **settings: Any,
+) -> None:
+    import pyarrow
     import pyogrio.errors
     import pyogrio.raw
 
-    about = {"DESCRIPTION": "Pixel coordinates, with y pointing down"} if layer.crs is None else {}
-    for index, (shapes, columns) in enumerate(_gathered(batches, layer)):
+    schema, interruptions = _arrow_schema(layer, renamed), []
+
+    def stream() -> Iterator[Any]:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # of the partial file's extension, and of pixels having no CRS
-                pyogrio.raw.write(
-                    str(path),
-                    shapely.to_wkb(shapes),
-                    list(columns.values()),
-                    list(columns),
-                    layer="detections",
-                    driver="GPKG",
-                    geometry_type="Polygon",
-                    crs=layer.crs.to_wkt() if layer.crs else None,
-                    append=index > 0,
-                    promote_to_multi=False,
-                    layer_options=about,
-                )
-        except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
-            raise OSError(first_line(error)) from error
+            yield from _arrow_batches(
+                map(_as_multipolygons, batches) if layer.has_cut_boxes else batches, layer, schema
+            )
+        except (Exception, KeyboardInterrupt) as error:  # through GDAL it would come back as text alone
+            interruptions.append(error)
+
+    try:
+        with silencing(UserWarning, RuntimeWarning):  # of pixels having no CRS
+            pyogrio.raw.write_arrow(
+                pyarrow.RecordBatchReader.from_batches(schema, stream()),
+                str(path.absolute()),
+                layer=OUR_LAYER,
+                driver=driver,
+                geometry_name="geometry",
+                geometry_type="MultiPolygon" if layer.has_cut_boxes else "Polygon",
+                crs=layer.crs.to_wkt() if layer.crs else None,
+                **settings,
+            )
+    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
+        raise OSError(first_line(error)) from error
+    if interruptions:
+        raise interruptions[0]
+
+
+def _as_multipolygons(batch: Features) -> Features:
+    parts, owners = shapely.get_parts(batch.shapes, return_index=True)
+    return batch._replace(shapes=shapely.multipolygons(parts, indices=owners) if len(parts) else batch.shapes)
+
+
+def _write_geopackage(path: Path, batches: Iterable[Features], layer: Layer, notes: Sequence[str]) -> None:
+    """In a file that exists, only our layer is replaced."""
+    about = {"DESCRIPTION": "Pixel coordinates, with y pointing down"} if layer.crs is None else {}
+    _write_with_gdal(path, batches, layer, "GPKG", layer_options=about | {"GEOMETRY_NAME": "geom"})
+
+
+def _write_shapefile(path: Path, batches: Iterable[Features], layer: Layer, notes: Sequence[str]) -> None:
+    limit = {"2GB_LIMIT": "YES"}  # other programs cannot read past it
+    _write_with_gdal(path, batches, layer, "ESRI Shapefile", _SHAPEFILE_FIELDS, encoding="UTF-8", layer_options=limit)
+
+
+def _write_flatgeobuf(path: Path, batches: Iterable[Features], layer: Layer, notes: Sequence[str]) -> None:
+    _write_with_gdal(path, batches, layer, "FlatGeobuf")
+
+
+def _write_kml(path: Path, batches: Iterable[Features], layer: Layer, notes: Sequence[str]) -> None:
+    _write_with_gdal(path, batches, layer._replace(has_cut_boxes=False), "KML")
 
 
 def _write_geoparquet(path: Path, batches: Iterable[Features], layer: Layer, notes: Sequence[str]) -> None:
-    import pyarrow
     import pyarrow.parquet
 
     # A null CRS says that it is unknown. Left out, it would mean longitude and latitude.
     crs = layer.crs.to_dict(projjson=True) if layer.crs else None
     geometry: dict[str, object] = {"encoding": "WKB", "geometry_types": [], "crs": crs}
     about = {"version": "1.1.0", "primary_column": "geometry", "columns": {"geometry": geometry}}
-    fields = [
-        (name, pyarrow.string() if column.dtype == object else pyarrow.from_numpy_dtype(column.dtype))
-        for name, column in to_features(Detections(), layer).columns.items()
-    ]
-    schema = pyarrow.schema([*fields, ("geometry", pyarrow.binary())], {"geo": json.dumps(about)})
+    schema = _arrow_schema(layer).with_metadata({"geo": json.dumps(about)})
     with pyarrow.parquet.ParquetWriter(path, schema) as writer:
-        for shapes, columns in _gathered(batches, layer):
-            writer.write_table(pyarrow.table({**columns, "geometry": shapely.to_wkb(shapes)}, schema))
+        for batch in _arrow_batches(batches, layer, schema):
+            writer.write_batch(batch)
 
 
 class LayerFormat(NamedTuple):
     suffixes: tuple[str, ...]
     in_own_crs: bool  # else in WGS 84
     write: Callable[[Path, Iterable[Features], Layer, Sequence[str]], None]
+    sidecars: tuple[str, ...] = ()  # that we write, or that a GIS derives from what we write
 
 
 LAYER_FORMATS = {
     "geojson": LayerFormat((".geojson", ".json"), False, _write_geojson),
     "gpkg": LayerFormat((".gpkg",), True, _write_geopackage),
+    "shp": LayerFormat((".shp",), True, _write_shapefile, (".shx", ".dbf", ".prj", ".cpg", ".qix", ".sbn", ".sbx")),
+    "fgb": LayerFormat((".fgb",), True, _write_flatgeobuf),
+    "kml": LayerFormat((".kml",), False, _write_kml),
     "parquet": LayerFormat((".parquet", ".geoparquet"), True, _write_geoparquet),
     "csv": LayerFormat((".csv",), False, _write_csv),
 }

@@ -10,6 +10,7 @@ import PIL.ImageDraw
 import PIL.ImageFont
 
 from fressdet.detections import Detections
+from fressdet.raster.band_names import meaning
 from fressdet.raster.bands import BandChoice, choose_bands
 from fressdet.raster.image import Image
 from fressdet.raster.source import Source
@@ -24,22 +25,41 @@ _STRETCH = (0.5, 99.8)
 def display_bands(
     source: Source, shown: Sequence[int | str] | None = None, among: BandChoice | None = None
 ) -> BandChoice:
-    """Those asked for, else red, green and blue by name, else the first three."""
+    """Choose those asked for, else red, green and blue by name, else the first three."""
     choice = choose_bands(source, None, shown) if shown or among is None else among
-    names = [source.bands[index].name.casefold() for index in choice.data]
+    names = [meaning(source.bands[index].name) for index in choice.data]
     if not shown and {"red", "green", "blue"} <= set(names):
         return choice._replace(data=tuple(choice.data[names.index(name)] for name in ("red", "green", "blue")))
     return choice._replace(data=choice.data[: 3 if len(names) >= 3 else 1])
 
 
+class Rendering:
+    """A picture in the making. A large image is read a piece at a time, so that a service can take turns."""
+
+    def __init__(self, source: Source, choice: BandChoice, longest: int = _LONGEST_SIDE) -> None:
+        self._image = image = Image(source, choice, min(longest / max(source.rows, source.cols), 1))
+        self._pixels = np.full((len(choice.data), image.rows, image.cols), np.nan, np.float32)
+        whole, footprints = Window(0, 0, image.rows, image.cols), image.footprints()
+        self.pieces = [piece for piece in image.pieces(whole) if piece.grown(1).meets(footprints).any()]
+        image.expect(self.pieces)
+
+    def read(self, piece: Window) -> None:
+        self._pixels[:, *piece.slices()] = self._image.read(piece, [np.nan] * len(self._pixels)).pixels
+
+    def picture(self) -> PIL.Image.Image:
+        """Return what was read, stretched between percentiles, and black where there is no data."""
+        known = self._pixels[np.isfinite(self._pixels)]
+        low, high = np.percentile(known[:: len(known) // 1_000_000 + 1], _STRETCH) if known.size else (0, 1)
+        levels = np.nan_to_num((self._pixels - low) * (255 / ((high - low) or 1))).clip(0, 255).astype(np.uint8)
+        return PIL.Image.fromarray(np.broadcast_to(levels, (3, *levels.shape[1:])).transpose(1, 2, 0))
+
+
 def render(source: Source, choice: BandChoice, longest: int = _LONGEST_SIDE) -> PIL.Image.Image:
-    """Shrunk to fit, stretched between percentiles, and black where there is no data."""
-    image = Image(source, choice, min(longest / max(source.rows, source.cols), 1))
-    pixels = image.read(Window(0, 0, image.rows, image.cols), [np.nan] * len(choice.data)).pixels
-    known = pixels[np.isfinite(pixels)]
-    low, high = np.percentile(known[:: len(known) // 1_000_000 + 1], _STRETCH) if known.size else (0, 1)
-    levels = np.nan_to_num((pixels - low) * (255 / ((high - low) or 1))).clip(0, 255).astype(np.uint8)
-    return PIL.Image.fromarray(np.broadcast_to(levels, (3, *levels.shape[1:])).transpose(1, 2, 0))
+    """Return the image as a picture, shrunk to fit."""
+    rendering = Rendering(source, choice, longest)
+    for piece in rendering.pieces:
+        rendering.read(piece)
+    return rendering.picture()
 
 
 def draw_boxes(

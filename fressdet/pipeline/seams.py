@@ -19,6 +19,13 @@ _CUT_MARGIN = 4  # a box this near a tile's inner edge may be a piece
 _COVERED = 0.6  # share of a piece that a fuller box must cover to replace it
 
 
+def core_of(tile: Tile) -> Floats:
+    """Return the top-left and bottom-right points, as x and y, between which a tile answers for the boxes' centres."""
+    spans = tile.across, tile.down
+    starts = [max(span.core_start, span.start) - _CORE_SLACK for span in spans]
+    return np.array([starts, [min(span.core_stop, span.stop) + _CORE_SLACK for span in spans]])
+
+
 def near_core(found: Detections, tile: Tile) -> Detections:
     """Drops the boxes that a neighbour sees with more of their surroundings."""
     keep = np.ones(len(found), bool)

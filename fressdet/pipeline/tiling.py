@@ -7,16 +7,17 @@ P3 and P4 fall where they would in the whole image. So do P5's, where 128 px cos
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from fressdet.errors import InputError
 from fressdet.model.architecture import STRIDES, WINDOW
+from fressdet.pipeline.options import DEFAULT_TILE
 from fressdet.raster.image import Image
 from fressdet.raster.window import Window
-
-DEFAULT_TILE = 1536
 
 _P4_PERIOD, _P5_PERIOD = (WINDOW * stride for stride in STRIDES[1:])
 _LONGEST_UNCUT = 2048
@@ -59,6 +60,13 @@ class Grid:
             for col, across in enumerate(self.across):
                 yield Tile(row, col, down, across)
 
+    def over(self, footprints: NDArray[np.int64]) -> list[Tile]:
+        """Return the tiles that meet these rectangles, row by row. A far-flung survey has billions that do not."""
+        tops, lefts, bottoms, rights = footprints.T
+        rows, cols = _meeting(self.down, tops, bottoms), _meeting(self.across, lefts, rights)
+        places = {place for ranges in zip(rows, cols, strict=True) for place in product(*ranges)}
+        return [Tile(row, col, self.down[row], self.across[col]) for row, col in sorted(places)]
+
     def neighbours(self, tile: Tile) -> list[Tile]:
         return [
             Tile(row, col, self.down[row], self.across[col])
@@ -66,6 +74,22 @@ class Grid:
             for col in range(max(tile.col - 1, 0), min(tile.col + 2, len(self.across)))
             if (row, col) != (tile.row, tile.col)
         ]
+
+
+def _meeting(spans: list[Span], starts: NDArray[np.int64], stops: NDArray[np.int64]) -> Iterator[range]:
+    first = np.searchsorted([span.stop for span in spans], starts, "right")
+    return map(range, first, np.searchsorted([span.start for span in spans], stops))
+
+
+def trimmed(window: Window, footprints: NDArray[np.int64]) -> Window:
+    """Cut off the sides of a tile that lie far from any file of a mosaic, in whole periods of ReCoW's windows."""
+    met = footprints[window.meets(footprints)]
+    if not len(met):
+        return window
+    data = Window.between(*met[:, :2].min(0).tolist(), *met[:, 2:].max(0).tolist()).grown(_P4_PERIOD)
+    spare = data.top - window.top, data.left - window.left, window.bottom - data.bottom, window.right - data.right
+    top, left, bottom, right = (max(side, 0) // _P5_PERIOD * _P5_PERIOD for side in spare)
+    return Window.between(window.top + top, window.left + left, window.bottom - bottom, window.right - right)
 
 
 def lay_tiles(image: Image, multiple: int, tile: int | None, overlap: int) -> Grid:
@@ -114,7 +138,10 @@ def _odd_pixel_goes_first(image: Image, axis: int) -> bool:
     for sampled in (_QUICK_PROFILE_SIZE, _PROFILE_SIZE) if max(sizes) > _PROFILE_SIZE else (_PROFILE_SIZE,):
         top, left = (max(size - sampled, 0) // 2 for size in sizes)
         centre = Window(top, left, image.rows - 2 * top, image.cols - 2 * left)
-        pixels = image.read(centre, [0.0] * len(image.choice.data)).pixels
+        try:
+            pixels = image.read(centre, [0.0] * len(image.choice.data)).pixels
+        except InputError:  # a tile that needs this part will report it
+            return False
         # Integer sums do not depend on their order.
         profile = pixels.view(np.uint32).sum((0, 2 - axis), dtype=np.uint64).tolist()
         if profile != profile[::-1]:

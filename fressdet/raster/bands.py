@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fressdet.errors import InputError
-from fressdet.raster.source import ArraySource, Source
+from fressdet.raster.axes import BANDS_LAST
+from fressdet.raster.band_names import contradicts, match_names, meaning, same_band
+from fressdet.raster.source import Source
 from fressdet.raster.window import Window
+from fressdet.spelling import option
 
 # Mean difference between the channels, over their deviation. JPEG fringes on grey radar scenes
 # reach 0.15, and the dullest colour photographs tried start near 0.3.
@@ -24,17 +27,50 @@ class BandChoice(NamedTuple):
 
 
 def choose_bands(
-    source: Source, count: int | None, requested: Sequence[int | str] | None = None, merge_grey: bool = False
+    source: Source,
+    count: int | None,
+    requested: Sequence[int | str] | None = None,
+    merge_grey: bool = False,
+    names: Sequence[str] | None = None,
 ) -> BandChoice:
-    """`count` is what the model takes. None takes all but the masks, and with `merge_grey` one of three alike."""
+    """Choose the bands to read, and note what looks wrong with them.
+
+    Args:
+        source: The image.
+        count: How many the model takes. None takes all but the masks.
+        requested: The user's own choice, by number from 1 or by name.
+        merge_grey: With no count, take one of three bands that are alike.
+        names: The model's names for its bands, to hold the image's against.
+
+    Raises:
+        InputError: The image has no such bands.
+    """
+    if requested is not None and len(requested):
+        choice = _as_requested(source, count, requested)
+        # Tags may be GDAL's defaults, which the user's choice overrules. But no tag makes one band into two.
+        doubts = _name_doubts(source, choice, names) if len(set(choice.data)) < len(choice.data) else []
+    else:
+        choice = _by_count(source, count, merge_grey)
+        if count is not None and len(choice.data) != count:
+            raise InputError(_wrong_count(source, choice, count, names))
+        doubts = _name_doubts(source, choice, names)
+    if source.is_bare_cube and source.looks_bands_last() and len(source.bands) != count:
+        doubts.append(_bands_last(source))
+    return choice._replace(notes=(*choice.notes, *doubts))
+
+
+def _as_requested(source: Source, count: int | None, requested: Sequence[int | str]) -> BandChoice:
+    data = tuple(_find(source, band) for band in requested)
+    if count is not None and len(data) != count:
+        raise InputError(
+            f"{source.name}: {option('bands')} names {len(data)} bands, and the model takes {count}; name {count}"
+        )
+    tagged = (index for index, band in enumerate(source.bands) if band.alpha and index not in data)
+    return BandChoice(data, tuple(index for index in tagged if _is_opacity(source, index)))
+
+
+def _by_count(source: Source, count: int | None, merge_grey: bool) -> BandChoice:
     alpha = tuple(index for index, band in enumerate(source.bands) if band.alpha)
-    if requested:
-        data = tuple(_find(source, band) for band in requested)
-        if count is not None and len(data) != count:
-            raise InputError(
-                f"{source.name}: --bands names {len(data)} bands, and the model takes {count}; name {count}"
-            )
-        return BandChoice(data, tuple(index for index in alpha if index not in data and _is_opacity(source, index)))
     masks = tuple(index for index in alpha if _is_opacity(source, index))
     if len(source.bands) == count:
         doubt = f"{source.name}: its alpha band looks like a mask, yet was read as data; check the bands"
@@ -43,48 +79,101 @@ def choose_bands(
     if len(choice.data) == count or not (count or merge_grey):
         return choice
     if len(source.bands) - len(alpha) == count:
-        kept = tuple(index for index in choice.data if index not in alpha)
-        return BandChoice(
-            kept,
-            masks,
-            (f"{source.name}: left out the band tagged alpha, which does not look like a mask; choose with --bands",),
+        doubt = (
+            f"{source.name}: left out the band tagged alpha, which does not look like a mask; "
+            f"choose with {option('bands')}"
         )
-    choice = _without_grey_copies(source, choice)
-    if count is not None and len(choice.data) != count:
-        if source.cols == count < len(source.bands) and isinstance(source, ArraySource):
-            raise InputError(
-                f"{source.name}: has {len(source.bands)} bands of {count} columns; if bands come last, "
-                "give --axes row,col,band"
-            )
-        example = ",".join(str(number % len(source.bands) + 1) for number in range(count))
-        raise InputError(
-            f"{source.name}: has {len(source.bands)} band{'s' * (len(source.bands) > 1)}, and the model takes {count}; "
-            f"choose them with --bands, such as --bands {example}"
-        )
-    return choice
+        return BandChoice(tuple(index for index in choice.data if index not in alpha), masks, (doubt,))
+    return _without_grey_copies(source, choice)
+
+
+def _wrong_count(source: Source, choice: BandChoice, count: int, names: Sequence[str] | None) -> str:
+    stored = len(source.bands)
+    counts = f"{source.name}: has {stored} band{'s' * (stored > 1)}, and the model takes {count}"
+    if source.looks_bands_last() or (source.is_bare_cube and source.cols == count < stored):
+        return _bands_last(source)
+    candidates = [index for index in range(stored) if index not in choice.alpha]
+    places = match_names([source.bands[index].name for index in candidates], names or ())
+    if names and None not in places:
+        return f"{counts}; choose them with {_advice(source, [candidates[place or 0] for place in places], names)}"
+    missing = [name for name, place in zip(names or (), places, strict=True) if place is None]
+    all_known = all(contradicts(source.bands[index].name, name) for index in candidates for name in missing)
+    if len(candidates) >= count and not (missing and all_known):
+        order = f" ({', '.join(names)})" if names and count > 1 else ""
+        return f"{counts}{order}; choose {'them' if count > 1 else 'it'} with {option('bands')}"
+    lack = _is_missing(missing) if missing and (all_known or len(missing) < count) else "too few are there"
+    return (
+        f"{counts}; {lack}, which is no matter of {option('bands')}; "
+        "add the other bands' files, or use a model of these bands"
+    )
+
+
+def _name_doubts(source: Source, choice: BandChoice, names: Sequence[str] | None) -> list[str]:
+    if not names:
+        return []
+    given = [source.bands[index].name for index in choice.data]
+    places = match_names(given, names)
+    in_order = all(place in (None, position) for position, place in enumerate(places))
+    if in_order and not any(map(contradicts, given, names)):
+        return []
+    shown = ", ".join(name or "unnamed" for name in given)
+    both = f"{source.name}: its bands are {shown}, and the model takes {', '.join(names)}"
+    if None not in places:
+        return [f"{both}; reorder them with {_advice(source, [choice.data[place or 0] for place in places], names)}"]
+    lost = [name for name, place in zip(names, places, strict=True) if place is None]
+    if not all(map(meaning, given)):
+        return [f"{both}; put them in that order with {option('bands')}"]
+    lost = [name for name in lost if not any(same_band(name, other) for other in given)]
+    return [f"{both}; {_is_missing(lost)}, so expect poor results, or use a model of these bands"]
+
+
+def _is_missing(names: Sequence[str]) -> str:
+    return f"the {names[0]} band is missing" if len(names) == 1 else f"the bands {', '.join(names)} are missing"
+
+
+def _advice(source: Source, indices: Sequence[int], names: Sequence[str]) -> str:
+    same_words = [source.bands[index].name for index in indices] == list(names)
+    return option("bands", list(names) if same_words else [index + 1 for index in indices])
+
+
+def _bands_last(source: Source) -> str:
+    return (
+        f"{source.name}: has {len(source.bands)} bands of only {source.cols} columns; "
+        f"if its bands come last, give {option('axes', BANDS_LAST)}"
+    )
 
 
 def _find(source: Source, band: int | str) -> int:
     text = str(band).strip()
-    names = [stored.name.casefold() for stored in source.bands]
+    names = [stored.name for stored in source.bands]
     if text.isdecimal() and 1 <= int(text) <= len(names):
         return int(text) - 1
-    if text and not text.isdecimal() and names.count(text.casefold()) == 1:
-        return names.index(text.casefold())
-    named = ", ".join(stored.name for stored in source.bands[:16] if stored.name)
+    if text and not text.isdecimal():
+        exact = [index for index, name in enumerate(names) if name.casefold() == text.casefold()]
+        matches = exact or [index for index, name in enumerate(names) if same_band(name, text)]
+        if len(matches) == 1:
+            return matches[0]
+    named = ", ".join(filter(None, names[:16]))
     raise InputError(
-        f"{source.name}: has no single band {text!r}; give --bands numbers from 1 to {len(names)}"
+        f"{source.name}: has no single band {text!r}; give {option('bands')} numbers from 1 to {len(names)}"
         + (f", or names from {named}" if named else "")
     )
 
 
 def sample_pixels(source: Source, indices: Sequence[int]) -> np.ndarray:
-    """Pixels from the centre and the corners, shaped (bands, pixels)."""
+    """Return pixels from the centre and the corners, shaped (bands, pixels)."""
     rows, cols = min(source.rows, _SAMPLE_SIZE), min(source.cols, _SAMPLE_SIZE)
     down, across = source.rows - rows, source.cols - cols
     origins = sorted({(down // 2, across // 2), (0, 0), (0, across), (down, 0), (down, across)})
     step = 1 if len(origins) == 1 else 3
-    pieces = [np.stack(source.read(indices, Window(*origin, rows, cols)))[:, ::step, ::step] for origin in origins]
+    pieces, failure = [], None
+    for origin in origins:
+        try:
+            pieces.append(np.stack(source.read(indices, Window(*origin, rows, cols)))[:, ::step, ::step])
+        except InputError as error:  # a tile that needs this part will report it
+            failure = error
+    if failure and not pieces:
+        raise failure
     return np.concatenate([piece.reshape(len(indices), -1) for piece in pieces], axis=1).astype(np.float32)
 
 
@@ -108,7 +197,8 @@ def _without_grey_copies(source: Source, choice: BandChoice) -> BandChoice:
                 own = own[:1]
                 if spread > 0:
                     notes.append(
-                        f"{part.name}: is nearly grey, so its first band was read; choose another with --bands"
+                        f"{part.name}: is nearly grey, so its first band was read; "
+                        f"choose another with {option('bands')}"
                     )
         data += own
     return BandChoice(tuple(data), choice.alpha, tuple(notes))

@@ -1,9 +1,7 @@
-"""Whatever GDAL opens, as a source."""
+"""One GDAL dataset, as a source."""
 
 import itertools
 import math
-import os
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,28 +12,20 @@ import rasterio
 from numpy.typing import NDArray
 from rasterio._err import CPLE_BaseError
 from rasterio.crs import CRS
-from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.enums import ColorInterp, Interleaving, MaskFlags
+from rasterio.env import get_gdal_config
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from fressdet.errors import InputError, first_line
+from fressdet.errors import InputError, first_line, silencing
+from fressdet.raster.blocks import SharedBlocks
+from fressdet.raster.gdal_settings import CACHE_BYTES, reading_options
 from fressdet.raster.georeference import read_georeference
-from fressdet.raster.source import Mask, Source, StackedSource, StoredBand
+from fressdet.raster.source import Mask, Source, StoredBand
 from fressdet.raster.window import Window
-from fressdet.threads import usable_cpus
 
-warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)  # the output says when it is in pixels
-
-# By default GDAL fills in what a cut JPEG, PNG or raw file lacks, and reports success.
-_STRICT = {
-    "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",
-    "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",
-    "RAW_CHECK_FILE_SIZE": "YES",
-}
-# An untrusted file is read alone: no sidecar, overview or mask file is looked for.
-_ALONE = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
-_CACHE_BYTES = (64 << 20, 384 << 20)
-_MOST_DECODERS = 8
-_TILE_ROWS = 1700
+_CUBE_DRIVERS = ("HDF5Image", "HDF4Image", "netCDF", "Zarr")
+_STREAM_DRIVERS = ("PNG", "JPEG", "GIF", "BIGGIF", "WEBP")  # a row is reached only through all the rows above it
+_FIRST_BANDS = 64  # whose own tags are looked at; a cube with its bands last has thousands
 
 
 class Guard(NamedTuple):
@@ -46,136 +36,169 @@ class Guard(NamedTuple):
 
 
 class GdalSource(Source):
-    def __init__(self, location: str, name: str, crs: CRS | None, guard: Guard | None) -> None:
-        self.name, self._location = name, location
-        self._options: dict[str, Any] = _STRICT | (_ALONE if guard else {})
-        if "GDAL_NUM_THREADS" not in os.environ:  # one decoding thread would leave the other cores waiting
-            self._options["GDAL_NUM_THREADS"] = str(min(usable_cpus(), _MOST_DECODERS))
-        with self._reporting("cannot be opened as an image"):
-            self.dataset = (
-                rasterio.DatasetReader(location, driver=list(guard.drivers)) if guard else rasterio.open(location)
-            )
-            self.georeference = read_georeference(self.dataset, name, crs)
-            self._describe()
-        if "GDAL_CACHEMAX" not in os.environ:
-            self._options["GDAL_CACHEMAX"] = self._cache_bytes()
+    """It opens its file again when it is read after `close`. A `borrowed` dataset is the caller's, and stays open."""
 
-    def _cache_bytes(self) -> int:
-        """GDAL would keep blocks up to 5% of the machine's memory. A striped file needs a row of tiles' worth."""
-        striped = self.bands and self.dataset.block_shapes[0][1] >= self.cols
-        row_of_tiles = _TILE_ROWS * self.cols * sum(np.dtype(dtype).itemsize for dtype in self.dataset.dtypes)
-        return int(np.clip(row_of_tiles if striped else 0, *_CACHE_BYTES))
+    def __init__(
+        self, location: str, name: str, crs: CRS | None = None, guard: Guard | None = None, borrowed: Any = None
+    ) -> None:
+        self.name, self._location, self._guard = name, location, guard
+        self._dataset, self._is_borrowed = borrowed, borrowed is not None
+        self._shared: SharedBlocks | None = None
+        self._cached_bytes = 0
+        with self.opened("cannot be opened as an image") as dataset:
+            self.driver: str = dataset.driver
+            self.rows, self.cols = dataset.height, dataset.width
+            self.georeference = read_georeference(dataset, name, crs)
+            self.has_geotransform = not dataset.transform.is_identity
+            self._describe_bands(dataset)
+            if self.bands:
+                self._describe_blocks(dataset)
+        self.is_bare_cube = self.driver in _CUBE_DRIVERS and not self.has_geotransform and len(self.bands) > 1
 
-    def _describe(self) -> None:
-        dataset = self.dataset
-        self.rows, self.cols = dataset.height, dataset.width
+    @contextmanager
+    def opened(self, failure: str = "cannot be read") -> Iterator[Any]:
+        """Give the dataset. GDAL's errors inside become one line of ours."""
+        try:
+            # The output says when it is in pixels, so that needs no warning.
+            with rasterio.Env(**reading_options(self._guard is None)), silencing(NotGeoreferencedWarning):
+                if self._dataset is None and self._guard:
+                    self._dataset = rasterio.DatasetReader(self._location, driver=list(self._guard.drivers))
+                elif self._dataset is None:
+                    self._dataset = rasterio.open(self._location)
+                yield self._dataset
+        except (RasterioError, CPLE_BaseError, UnicodeError) as error:
+            cause = first_line(error.__cause__ or error).replace(self._location, self.name)
+            raise InputError(f"{self.name}: {failure} ({cause}); check that it is a whole raster file") from error
+
+    def _describe_bands(self, dataset: Any) -> None:
         if any("complex" in dtype for dtype in dataset.dtypes):
             raise InputError(f"{self.name}: holds complex numbers; convert it to amplitude first")
-        if self.georeference is None and not dataset.transform.is_identity:
-            self.notes = (
-                f"{self.name}: has a geotransform but no CRS on the Earth, so boxes are in pixels; give one with --crs",
-            )
+        columns = dataset.descriptions, dataset.colorinterp, dataset.dtypes, dataset.nodatavals, _scalings(dataset)
         self.bands = tuple(
             StoredBand(
                 text or ("" if colour == ColorInterp.undefined else colour.name),
                 dtype,
                 nodata,
                 colour == ColorInterp.alpha,
+                scaling,
             )
-            for text, colour, dtype, nodata in zip(
-                dataset.descriptions, dataset.colorinterp, dataset.dtypes, dataset.nodatavals, strict=True
-            )
+            for text, colour, dtype, nodata, scaling in zip(*columns, strict=True)
         )
+        self._dtypes: tuple[str, ...] = dataset.dtypes
         self._has_mask = dataset.count > 0 and dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
         self._palette = None
-        if self.bands:
-            together = dataset.count if dataset.profile.get("interleave") == "pixel" else 1
-            self.block_bytes = math.prod(dataset.block_shapes[0]) * together * np.dtype(dataset.dtypes[0]).itemsize
         if dataset.colorinterp == (ColorInterp.palette,):
             self._palette = np.zeros((4, np.iinfo(dataset.dtypes[0]).max + 1), np.uint8)
             for index, colour in dataset.colormap(1).items():
                 self._palette[:, index] = colour
             self.bands = tuple(StoredBand(colour, "uint8") for colour in ("red", "green", "blue"))
-        if dataset.driver == "ENVI":
-            self._check_raw_length()
 
-    def _check_raw_length(self) -> None:
+    def _describe_blocks(self, dataset: Any) -> None:
+        self._block: tuple[int, int] = dataset.block_shapes[0]
+        self._bands_apart = dataset.interleaving != Interleaving.pixel
+        self._pixel_bytes = np.dtype(dataset.dtypes[0]).itemsize
+        self.block_bytes = math.prod(self._block) * (1 if self._bands_apart else dataset.count) * self._pixel_bytes
+        is_tiff = self.driver == "GTiff" and dataset.mode == "r"
+        # GDAL shows one tall strip as a block for each row, and then finds no offset for any block but the first.
+        one_strip = (
+            is_tiff
+            and self._block[0] == 1
+            and _is_stored(dataset, 0, 0, 0)
+            and not _is_stored(dataset, 0, min(dataset.count, self.rows - 1), 0)
+        )
+        self._may_be_sparse = is_tiff and not one_strip
+        self._is_stream = one_strip or self.driver in _STREAM_DRIVERS
+        if self.driver == "ENVI":
+            self._check_raw_length(dataset)
+
+    def _check_raw_length(self, dataset: Any) -> None:
         """GDAL takes a short ENVI file for a sparse one, and reads zeros."""
-        dataset = self.dataset
         header = dataset.tags(ns="ENVI")
-        needed = dataset.count * self.rows * self.cols * np.dtype(dataset.dtypes[0]).itemsize
-        needed += int(header.get("header_offset", 0))
+        needed = dataset.count * self.rows * self.cols * self._pixel_bytes + int(header.get("header_offset", 0))
         data = Path(self._location)
         if data.is_file() and header.get("file_compression", "0") == "0" and data.stat().st_size < needed:
             raise InputError(
                 f"{self.name}: has {data.stat().st_size} of the {needed} bytes that its header promises; copy it again"
             )
 
-    @contextmanager
-    def _reporting(self, failure: str) -> Iterator[None]:
-        try:
-            with rasterio.Env(**self._options):
-                yield
-        except (RasterioError, CPLE_BaseError, UnicodeError) as error:
-            cause = first_line(error.__cause__ or error).replace(self._location, self.name)
-            raise InputError(f"{self.name}: {failure} ({cause}); check that it is a whole raster file") from error
+    def expect(self, windows: Sequence[Window]) -> None:
+        whole = Window(0, 0, self.rows, self.cols)
+        self._shared = SharedBlocks(whole, self._block, windows) if len(windows) > 1 else None
 
     def read(self, indices: Sequence[int], window: Window) -> Sequence[NDArray[Any]]:
-        with self._reporting("cannot be read"):
-            if self._palette is not None:
-                entries = self.dataset.read(1, window=_gdal_window(window))
-                return [self._palette[index][entries] for index in indices]
-            if len(set(self.dataset.dtypes)) > 1:
-                return [self.dataset.read(index + 1, window=_gdal_window(window)) for index in indices]
-            return list(self.dataset.read([index + 1 for index in indices], window=_gdal_window(window)))
+        if self._palette is not None:
+            entries = self._read_together([0], window)[0]
+            return [self._palette[index][entries] for index in indices]
+        if len(set(self._dtypes)) > 1:
+            return [self._decode([index], window)[0] for index in indices]
+        return list(self._read_together(list(indices), window))
+
+    def _read_together(self, indices: list[int], window: Window) -> NDArray[Any]:
+        if self._shared and self._shared.expects(window):
+            return self._shared.read(window, indices, self._dtypes[0], lambda run: self._decode(indices, run))
+        return self._decode(indices, window)
+
+    def _decode(self, indices: Sequence[int], window: Window) -> NDArray[Any]:
+        with self.opened() as dataset:
+            pixels: NDArray[Any] = dataset.read([index + 1 for index in indices], window=_gdal_window(window))
+        self._cached_bytes += pixels[0].nbytes * (len(indices) if self._bands_apart else len(self._dtypes))
+        # The size of GDAL's cache is the application's choice. Closing the file empties our share of it.
+        if self._cached_bytes > CACHE_BYTES and not self._is_stream and get_gdal_config("GDAL_CACHEMAX") > CACHE_BYTES:
+            self._release()
+        return pixels
 
     def masked(self, window: Window) -> Mask | None:
-        with self._reporting("cannot be read"):
-            if self._palette is not None and not self._has_mask:
-                return np.asarray(self._palette[3][self.dataset.read(1, window=_gdal_window(window))] == 0)
-            return self.dataset.read_masks(1, window=_gdal_window(window)) == 0 if self._has_mask else None
+        if self._has_mask:
+            with self.opened() as dataset:
+                return np.asarray(dataset.read_masks(1, window=_gdal_window(window)) == 0)
+        if self._palette is not None and not self._palette[3].all():
+            return np.asarray(self._palette[3][self._decode([0], window)[0]] == 0)
+        return None
 
     def is_hole(self, indices: Sequence[int], window: Window) -> bool:
-        if self.dataset.driver != "GTiff":
+        if not self._may_be_sparse:
             return False
-        rows, cols = self.dataset.block_shapes[0]
-        down = range(window.top // rows, (window.top + window.rows - 1) // rows + 1)
-        across = range(window.left // cols, (window.left + window.cols - 1) // cols + 1)
-        separate = self.dataset.count > 1 and self.dataset.profile.get("interleave") == "band"
-        with self._reporting("cannot be read"):
-            return not any(
-                self.dataset.get_tag_item(f"BLOCK_OFFSET_{x}_{y}", "TIFF", bidx=index + 1)
-                for index, y, x in itertools.product(indices if separate else [0], down, across)
-            )
+        rows, cols = self._block
+        down = range(window.top // rows, (window.bottom - 1) // rows + 1)
+        across = range(window.left // cols, (window.right - 1) // cols + 1)
+        planes = indices if self._bands_apart and self._palette is None else [0]
+        with self.opened() as dataset:
+            return not any(_is_stored(dataset, *block) for block in itertools.product(planes, down, across))
 
     def files(self) -> list[str]:
-        with self._reporting("cannot be read"):
-            return list(self.dataset.files)
+        if self._guard:  # to list them, GDAL would open whatever the file names as its overviews
+            return []
+        with self.opened() as dataset:
+            return list(dataset.files)
 
     def close(self) -> None:
-        self.dataset.close()
+        self._shared = None
+        self._release()
+
+    def _release(self) -> None:
+        self._cached_bytes = 0
+        if self._dataset is not None and not self._is_borrowed:
+            self._dataset.close()
+            self._dataset = None
 
 
-def open_gdal(location: str, name: str, crs: CRS | None, guard: Guard | None) -> Source:
-    source = GdalSource(location, name, crs, guard)
-    with source._reporting("cannot be opened as an image"):
-        pages = [page for key, page in source.dataset.tags(ns="SUBDATASETS").items() if key.endswith("_NAME")]
-    if source.dataset.driver == "GTiff" and len(pages) > 1:
-        # GDAL shows the first page alone, and a cube is often stored a band a page.
-        source.close()
-        if guard and len(pages) > guard.pages:
-            raise InputError(
-                f"{name}: has {len(pages)} pages, and the limit is {guard.pages} bands; send only the model's"
-            )
-        names = (f"GTIFF_DIR:{number}:{location}" for number in sorted(int(page.split(":")[1]) for page in pages))
-        return StackedSource(
-            [GdalSource(page, f"{name} page {number}", crs, guard) for number, page in enumerate(names, 1)], name
-        )
-    if not source.bands:
-        source.close()
-        raise InputError(f"{name}: holds no raster of its own; name one of its subdatasets, as gdalinfo lists them")
-    return source
+def _is_stored(dataset: Any, index: int, row: int, col: int) -> bool:
+    return bool(dataset.get_tag_item(f"BLOCK_OFFSET_{col}_{row}", "TIFF", bidx=index + 1))
+
+
+def _scalings(dataset: Any) -> list[tuple[float, float] | None]:
+    """Each band's declared scale and offset. What comes from GDAL's Sentinel-2 driver has them in tags."""
+    declared = [None if pair == (1, 0) else pair for pair in zip(dataset.scales, dataset.offsets, strict=True)]
+    full = dataset.get_tag_item("BOA_QUANTIFICATION_VALUE") or dataset.get_tag_item("QUANTIFICATION_VALUE")
+    for index in range(min(dataset.count, _FIRST_BANDS) if full else 0):
+        tags = dataset.tags(index + 1)
+        try:
+            offset = float(tags.get("BOA_ADD_OFFSET") or tags["RADIO_ADD_OFFSET"])
+            declared[index] = declared[index] or (1 / float(full), offset / float(full))
+        except (KeyError, ValueError, ZeroDivisionError):
+            continue
+    return declared
 
 
 def _gdal_window(window: Window) -> tuple[tuple[int, int], tuple[int, int]]:
-    return (window.top, window.top + window.rows), (window.left, window.left + window.cols)
+    return (window.top, window.bottom), (window.left, window.right)

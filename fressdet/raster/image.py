@@ -1,7 +1,7 @@
-"""A source as a model sees it: chosen bands in float32, with padding and nodata filled."""
+"""A source as a model sees it: the chosen bands, on the model's scale, with padding and nodata marked."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from fressdet.raster.bands import BandChoice
 from fressdet.raster.source import Mask, Source, StoredBand
+from fressdet.raster.values import ValueMap, calibration
 from fressdet.raster.window import Window
 
 _LARGEST_VALUE = 1e15  # beyond it lie only undeclared nodata markers, whose squares would overflow
@@ -20,109 +21,174 @@ _READ_SIZE = 2048  # stored pixels resampled at a time, so that memory does not 
 class Patch(NamedTuple):
     """Pixels travel with their mask."""
 
-    pixels: NDArray[np.float32]  # (bands, rows, cols), always finite
+    pixels: NDArray[Any]  # (bands, rows, cols): float32 and filled, or integers that mean nothing where not valid
     valid: Mask  # (rows, cols): inside the image and not nodata
+
+
+class _Stored(NamedTuple):
+    planes: Sequence[NDArray[Any]]
+    gaps: list[Mask | None]  # where each band alone has no measurement
+    void: Mask | None  # where the whole pixel has none
 
 
 @dataclass(frozen=True)
 class Image:
-    """Windows count in pixels after `zoom`. Values are `stored * gain + offset`."""
+    """Windows count in pixels after `zoom`."""
 
     source: Source
     choice: BandChoice
     zoom: float = 1.0
-    gain: float = 1.0
-    offset: float = 0.0
-    reflectance: float | None = None
+    stretch: float = 1.0  # rows are zoomed this much more than columns, which squares oblong pixels
+    reflectance: float | None = None  # the model's value for full reflectance; declared scales and offsets then apply
+    values: ValueMap | None = None  # applied after those
 
     @property
     def rows(self) -> int:
-        return max(round(self.source.rows * self.zoom), 1)
+        return max(round(self.source.rows * self.zoom * self.stretch), 1)
 
     @property
     def cols(self) -> int:
         return max(round(self.source.cols * self.zoom), 1)
 
     @property
+    def is_resampled(self) -> bool:
+        return (self.zoom, self.stretch) != (1, 1)
+
+    @property
     def to_stored(self) -> NDArray[np.float64]:
         """The matrix from these pixels to the file's."""
         return np.diag([self.source.cols / self.cols, self.source.rows / self.rows])
 
+    def footprints(self) -> NDArray[np.int64]:
+        """Return rectangles that hold all of the data, as rows of top, left, bottom and right."""
+        across, down = np.diag(self.to_stored)
+        return (self.source.footprints() / (down, across, down, across)).round().astype(np.int64)
+
     def is_hole(self, window: Window) -> bool:
         return self.source.is_hole(self.choice.data, self._stored_window(window.within(self.rows, self.cols)))
 
-    def read(self, window: Window, fill: Sequence[float], room: NDArray[np.float32] | None = None) -> Patch:
-        """`fill` gives each band's value for padding and nodata. `room` is flat memory for the pixels to use."""
-        shape = (len(fill), window.rows, window.cols)
-        pixels = np.empty(shape, np.float32) if room is None else room[: math.prod(shape)].reshape(shape)
-        valid = np.zeros((window.rows, window.cols), bool)
-        inside = window.within(self.rows, self.cols)
-        if not (inside.rows and inside.cols):
-            pixels[:] = np.reshape(fill, (-1, 1, 1))
+    def expect(self, windows: Sequence[Window]) -> None:
+        """Tell the source which windows will be read, in order, so that it decodes what they share once."""
+        self.source.expect(self.stored_windows(windows))
+
+    def stored_windows(self, windows: Sequence[Window]) -> list[Window]:
+        """Return the windows of the source that reading these takes."""
+        insides = (window.within(self.rows, self.cols) for window in windows)
+        return [self._stored_window(piece) for inside in insides for piece in self.pieces(inside)]
+
+    def pieces(self, window: Window) -> list[Window]:
+        """Cut a window into those that are read at a time."""
+        if not self.is_resampled:
+            return [window]
+        return window.pieces(max(int(_READ_SIZE * self.zoom * min(self.stretch, 1)), 1))
+
+    def read(self, window: Window, fill: Sequence[float], integers: Collection[np.dtype[Any]] = ()) -> Patch:
+        """Read a window, which may reach beyond the image.
+
+        Args:
+            window: In this image's pixels.
+            fill: Each band's value for padding and nodata.
+            integers: Types that the caller takes as they are stored, where no value needs changing.
+        """
+        shape, inside = (len(fill), window.rows, window.cols), window.within(self.rows, self.cols)
+        place = inside.slices(window.top, window.left)
+        valid = np.zeros(shape[1:], bool)
+        if self.is_resampled or not (inside.rows and inside.cols):
+            pixels = np.empty(shape, np.float32)
+            for piece in self.pieces(inside) if inside.rows and inside.cols else ():
+                if not self.is_hole(piece):
+                    place = piece.slices(window.top, window.left)
+                    valid[place] = self._read_zoomed(piece, fill, pixels[:, *place])
+            pixels[:, ~valid] = np.reshape(fill, (-1, 1))
             return Patch(pixels, valid)
-        rows, cols = inside.slices(window.top, window.left)
+        stored = self._read_stored(inside)
+        valid[place] = True if stored.void is None else ~stored.void
+        if self._is_unchanged(stored, integers):
+            pixels = np.empty(shape, stored.planes[0].dtype)
+            for target, plane in zip(pixels, stored.planes, strict=True):
+                target[place] = plane
+            return Patch(pixels, valid)
+        pixels = np.empty(shape, np.float32)
+        rows, cols = place
         for margin in (
-            pixels[:, : rows.start],
-            pixels[:, rows.stop :],
-            pixels[..., : cols.start],
-            pixels[..., cols.stop :],
+            np.s_[:, : rows.start],
+            np.s_[:, rows.stop :],
+            np.s_[..., : cols.start],
+            np.s_[..., cols.stop :],
         ):
-            margin[:] = np.reshape(fill, (-1, 1, 1))
-        if self.zoom == 1:
-            valid[rows, cols] = self._read_stored(inside, fill, pixels[:, rows, cols])
-            return Patch(pixels, valid)
-        for piece in inside.pieces(max(int(_READ_SIZE * self.zoom), 1)):
-            if not self.is_hole(piece):
-                place = piece.slices(window.top, window.left)
-                valid[place] = self._read_zoomed(piece, fill, pixels[(slice(None), *place)])
-        pixels[:, ~valid] = np.reshape(fill, (-1, 1))
+            pixels[margin] = np.reshape(fill, (-1, 1, 1))
+        self._convert(stored, fill, pixels[:, *place])
         return Patch(pixels, valid)
 
-    def _read_stored(self, window: Window, fill: Sequence[float], out: NDArray[np.float32]) -> Mask:
-        data, alpha = self.choice.data, self.choice.alpha
-        planes = self.source.read(data + alpha, window)
+    @property
+    def _calibrations(self) -> list[tuple[float, float] | None]:
+        return [calibration(self.source.bands[index], self.reflectance) for index in self.choice.data]
+
+    def _read_stored(self, window: Window) -> _Stored:
+        data = self.choice.data
+        planes = self.source.read(data + self.choice.alpha, window)
+        planes, alphas = planes[: len(data)], planes[len(data) :]
         bands = [self.source.bands[index] for index in data]
-        gaps = [_missing(plane, band) for plane, band in zip(planes, bands, strict=False)]
+        gaps = [_missing(plane, band) for plane, band in zip(planes, bands, strict=True)]
 
-        void = np.zeros((window.rows, window.cols), bool)
+        hidden = [mask for mask in (self.source.masked(window), *(alpha == 0 for alpha in alphas)) if mask is not None]
         if all(gap is not None for gap in gaps):
-            void |= np.logical_and.reduce([gap for gap in gaps if gap is not None])
-        for hidden in (self.source.masked(window), *(plane == 0 for plane in planes[len(data) :])):
-            if hidden is not None:
-                void |= hidden
-        any_void = void.any()
+            hidden.append(np.logical_and.reduce([gap for gap in gaps if gap is not None]))
+        void = np.logical_or.reduce(hidden) if hidden else None
 
-        for target, plane, band, gap, value in zip(out, planes, bands, gaps, fill, strict=False):
-            with np.errstate(over="ignore", invalid="ignore"):  # only in pixels that are filled below
-                target[:] = plane if (self.gain, self.offset) == (1, 0) else plane * np.float64(self.gain) + self.offset
+        for position, (plane, band, scaling) in enumerate(zip(planes, bands, self._calibrations, strict=True)):
+            gap = gaps[position]
             # Black or white in one band of a pixel that has data is a measurement, even if it is the marker.
-            if gap is not None and not (plane.dtype == np.uint8 or (band.nodata == 0 and plane.dtype.kind != "f")):
-                target[gap if band.nodata != 0 else gap & (plane != 0)] = value
-            if any_void:
-                target[void] = value
-        return ~void
+            # Under a declared offset, zero is not black.
+            if gap is not None and (plane.dtype == np.uint8 or band.nodata == 0) and not (scaling and scaling[1]):
+                gap = gap & (plane != band.nodata)
+            if gap is not None and void is not None:
+                gap = gap & ~void
+            gaps[position] = gap if gap is not None and gap.any() else None
+        return _Stored(planes, gaps, void if void is not None and void.any() else None)
+
+    def _is_unchanged(self, stored: _Stored, integers: Collection[np.dtype[Any]]) -> bool:
+        dtype = stored.planes[0].dtype
+        return (
+            dtype in integers
+            and all(plane.dtype == dtype for plane in stored.planes)
+            and all(gap is None for gap in stored.gaps)
+            and all(scaling in (None, (1, 0)) for scaling in self._calibrations)
+            and self.values is None
+        )
+
+    def _convert(self, stored: _Stored, fill: Sequence[float], out: NDArray[np.float32]) -> None:
+        for position, (target, plane, scaling) in enumerate(zip(out, stored.planes, self._calibrations, strict=True)):
+            with np.errstate(over="ignore", invalid="ignore"):  # only in pixels that are filled below
+                if scaling:
+                    plane = plane * np.float64(scaling[0]) + scaling[1]
+                target[:] = self.values.apply(position, plane) if self.values else plane
+            for missing in (stored.gaps[position], stored.void):
+                if missing is not None:
+                    target[missing] = fill[position]
 
     def _stored_window(self, window: Window) -> Window:
         """The file's pixels under a window, with the rim that resampling reads."""
-        if self.zoom == 1:
+        if not self.is_resampled:
             return window
         across, down = np.diag(self.to_stored)
-        rim = math.ceil(2 * max(across, down, 1)) + 1
-        top, left = math.floor(window.top * down) - rim, math.floor(window.left * across) - rim
-        stored = Window(top, left, math.ceil(window.rows * down) + 2 * rim, math.ceil(window.cols * across) + 2 * rim)
-        return stored.within(self.source.rows, self.source.cols)
+        top, left = math.floor(window.top * down), math.floor(window.left * across)
+        stored = Window(top, left, math.ceil(window.rows * down), math.ceil(window.cols * across))
+        return stored.grown(math.ceil(2 * max(across, down, 1)) + 1).within(self.source.rows, self.source.cols)
 
     def _read_zoomed(self, window: Window, fill: Sequence[float], out: NDArray[np.float32]) -> Mask:
-        stored = self._stored_window(window)
-        planes = np.empty((len(fill), stored.rows, stored.cols), np.float32)
-        valid = self._read_stored(stored, fill, planes)
+        under = self._stored_window(window)
+        stored, planes = self._read_stored(under), np.empty((len(fill), under.rows, under.cols), np.float32)
+        self._convert(stored, fill, planes)
         across, down = np.diag(self.to_stored)
-        left, top = window.left * across - stored.left, window.top * down - stored.top
-        box = (left, top, min(left + window.cols * across, stored.cols), min(top + window.rows * down, stored.rows))
+        left, top = window.left * across - under.left, window.top * down - under.top
+        box = (left, top, min(left + window.cols * across, under.cols), min(top + window.rows * down, under.rows))
         size = (window.cols, window.rows)
         for target, plane in zip(out, planes, strict=True):
             target[:] = PIL.Image.fromarray(plane).resize(size, PIL.Image.Resampling.BICUBIC, box)
-        return np.asarray(PIL.Image.fromarray(valid).resize(size, PIL.Image.Resampling.NEAREST, box))
+        if stored.void is None:
+            return np.ones(out.shape[1:], bool)
+        return np.asarray(PIL.Image.fromarray(~stored.void).resize(size, PIL.Image.Resampling.NEAREST, box))
 
 
 def _missing(plane: NDArray[Any], band: StoredBand) -> Mask | None:
@@ -131,5 +197,7 @@ def _missing(plane: NDArray[Any], band: StoredBand) -> Mask | None:
     if plane.dtype.kind == "f" and not -_LARGEST_VALUE < float(plane.min()) <= float(plane.max()) < _LARGEST_VALUE:
         gap = ~(np.abs(plane) < np.float64(_LARGEST_VALUE))
     if band.nodata is not None and abs(band.nodata) < _LARGEST_VALUE:
-        gap = plane == band.nodata if gap is None else gap | (plane == band.nodata)
+        # Compared with a whole number, integer pixels need no conversion to float64.
+        marker = int(band.nodata) if plane.dtype.kind != "f" and float(band.nodata).is_integer() else band.nodata
+        gap = plane == marker if gap is None else gap | (plane == marker)
     return gap if gap is not None and gap.any() else None

@@ -1,17 +1,100 @@
 """Which files in a folder are images, and which files hold an image's other bands."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import closing
 from pathlib import Path
+from typing import NamedTuple
 
 from fressdet.errors import InputError, UsageError
+from fressdet.raster.gdal_files import open_gdal
+from fressdet.raster.sentinel2 import is_product
 
 _SUFFIXES = {
     ".tif", ".tiff", ".gtiff", ".cog", ".png", ".jpg", ".jpeg", ".bmp", ".webp", ".jp2", ".j2k", ".vrt", ".img",
-    ".ntf", ".nitf", ".npy",
+    ".ntf", ".nitf", ".npy", ".nc", ".nc4",
 }  # fmt: skip
 _RAW_SUFFIXES = frozenset(("", ".raw", ".dat", ".bil", ".bip", ".bsq", ".bin", ".envi"))
-_SIDECARS = (".aux.xml", ".hdr", ".tfw", ".pgw", ".jgw", ".j2w", ".wld", ".prj", ".ovr", ".msk")
+_SIDECARS = (
+    ".aux.xml", ".hdr", ".tfw", ".tifw", ".pgw", ".pngw", ".jgw", ".jpgw", ".j2w", ".wld", ".prj", ".ovr", ".msk",
+    ".rpb", ".imd",
+)  # fmt: skip
+# Labels, map layers and notes, whose absence from a job surprises nobody.
+_NO_IMAGES = (
+    ".txt", ".xml", ".json", ".geojson", ".csv", ".tsv", ".yaml", ".yml", ".md", ".log", ".html", ".py", ".cache",
+    ".shp", ".shx", ".dbf", ".cpg", ".qix", ".fgb", ".kml", ".parquet", ".qgz", ".qgs", ".qml", ".db", ".ini",
+    ".gpkg-wal", ".gpkg-shm", ".safetensors", ".onnx", *_SIDECARS,
+)  # fmt: skip
+_ZARR_MARKS = (".zarray", ".zgroup", "zarr.json")
+
+
+class Search(NamedTuple):
+    images: list[Path]
+    skipped: list[Path]  # files that may be images, but of a kind that is read only when it is named
+
+
+def search(folder: Path) -> Search:
+    """Look at every depth, also through links, and leave hidden files out.
+
+    A folder that cannot be listed counts as an image, so that opening it reports the cause.
+    """
+    found = Search([], [])
+    for path in sorted(_walk(folder, {os.path.realpath(folder)})):
+        if _is_image(path):
+            found.images.append(path)
+        elif _may_be_image(path):
+            found.skipped.append(path)
+    return found
+
+
+def images_in(folder: Path) -> list[Path]:
+    return search(folder).images
+
+
+def is_searched(path: Path) -> bool:
+    """Whether this is a folder of images, and not one image that is stored as a folder."""
+    return os.path.isdir(path) and not is_product(path) and not any(os.path.isfile(path / mark) for mark in _ZARR_MARKS)
+
+
+def skipped_warning(skipped: Sequence[Path]) -> str:
+    shown = ", ".join(map(str, skipped[:5])) + (f" and {len(skipped) - 5} more" if len(skipped) > 5 else "")
+    return f"skipped {shown}: not a kind of image that is looked for in folders; name such a file itself to read it"
+
+
+def _walk(folder: Path, seen: set[str]) -> Iterator[Path]:
+    try:
+        # Links come last, so that a folder goes by its own name if it is also linked to.
+        paths = sorted(folder.iterdir(), key=lambda path: (path.is_symlink(), path))
+    except OSError:
+        yield folder
+        return
+    for path in paths:
+        if path.name.startswith("."):
+            continue
+        if not is_searched(path):
+            yield path
+        elif (real := os.path.realpath(path)) not in seen:
+            seen.add(real)
+            yield from _walk(path, seen)
+
+
+def _is_image(path: Path) -> bool:
+    suffix = path.suffix.lower()
+    if os.path.isdir(path) or suffix in _SUFFIXES:
+        return True
+    if suffix in _RAW_SUFFIXES:
+        return any(path.with_name(name + end).is_file() for name in (path.stem, path.name) for end in (".hdr", ".HDR"))
+    return suffix == ".zip" and is_product(path)
+
+
+def _may_be_image(path: Path) -> bool:
+    if path.suffix.lower() == ".gpkg":  # most hold only map layers
+        try:
+            with closing(open_gdal(str(path.absolute()), str(path), None, None)):
+                return True
+        except InputError as error:
+            return "subdatasets" in str(error)
+    return not (path.name.lower().endswith(_NO_IMAGES) or path.suffix.startswith(".kept"))
 
 
 def without_sidecars(files: Sequence[str]) -> list[str]:
@@ -31,19 +114,6 @@ def data_file(path: Path) -> Path:
     if path.suffix.lower() != ".hdr":
         return path
     return next(filter(Path.is_file, map(path.with_suffix, sorted(_RAW_SUFFIXES | {".img"}))), path)
-
-
-def images_in(folder: Path) -> list[Path]:
-    """At any depth, sorted, leaving hidden files out."""
-
-    def is_image(path: Path) -> bool:
-        if any(part.startswith(".") for part in path.relative_to(folder).parts) or path.is_dir():
-            return False
-        if path.suffix.lower() in _RAW_SUFFIXES:
-            return any(path.with_name(f"{name}.hdr").is_file() for name in (path.stem, path.name))
-        return path.suffix.lower() in _SUFFIXES
-
-    return sorted(filter(is_image, folder.rglob("*")))
 
 
 def with_companions(image: str, rules: Sequence[str]) -> tuple[str, ...]:

@@ -13,12 +13,15 @@ from fressdet.raster.window import Window
 
 Mask = NDArray[np.bool_]
 
+_NARROWEST_PICTURE = 32
+
 
 class StoredBand(NamedTuple):
     name: str
     dtype: str
     nodata: float | None = None
     alpha: bool = False  # as tagged; near-infrared often carries this tag
+    scaling: tuple[float, float] | None = None  # the scale and offset that the file declares
 
 
 class Source(ABC):
@@ -27,8 +30,10 @@ class Source(ABC):
     cols: int
     bands: tuple[StoredBand, ...]
     georeference: Georeference | None = None
+    has_geotransform = False  # perhaps with no CRS, and so with no georeference
     notes: tuple[str, ...] = ()  # what was assumed in opening it
     guessed_axes: str | None = None  # of a .npy whose order was not given
+    is_bare_cube = False  # nothing but the user says which of its axes holds the bands
     block_bytes = 0  # the least that reading one pixel decodes
 
     @abstractmethod
@@ -42,6 +47,17 @@ class Source(ABC):
     def is_hole(self, indices: Sequence[int], window: Window) -> bool:
         """Whether the file stores nothing for this window. Decodes no pixel."""
         return False
+
+    def expect(self, windows: Sequence[Window]) -> None:  # noqa: B027 - only a decoder gains by it
+        """Learn which windows will be read, in order, so that what they share is decoded once."""
+
+    def footprints(self) -> NDArray[np.int64]:
+        """Return rectangles that hold all of its data, as rows of top, left, bottom and right."""
+        return np.array([(0, 0, self.rows, self.cols)])
+
+    def looks_bands_last(self) -> bool:
+        """Whether it is too narrow for a picture, and has more bands than columns."""
+        return self.cols <= _NARROWEST_PICTURE and len(self.bands) > 2 * self.cols and not self.has_geotransform
 
     def resolution(self) -> float | None:
         """Metres of ground a pixel, if that can be known."""
@@ -76,62 +92,7 @@ class ArraySource(Source):
         self.name = name
         count, self.rows, self.cols = self._array.shape
         self.bands = (StoredBand("", array.dtype.name),) * count
+        self.is_bare_cube = array.ndim == 3
 
     def read(self, indices: Sequence[int], window: Window) -> Sequence[NDArray[Any]]:
         return [self._array[index][window.slices()] for index in indices]
-
-
-class StackedSource(Source):
-    """Sources on one grid, read as the bands of one image."""
-
-    def __init__(self, parts: Sequence[Source], name: str) -> None:
-        first = parts[0]
-        self._parts = list(parts)
-        self._owners = [(part, index) for part in parts for index in range(len(part.bands))]
-        self.name, self.rows, self.cols = name, first.rows, first.cols
-        self.bands = tuple(band for part in parts for band in part.bands)
-        self.notes = tuple(note for part in parts for note in part.notes)
-        placed = [part.georeference for part in parts if part.georeference]
-        self.georeference = placed[0] if placed else None
-        for part in parts:
-            if (part.rows, part.cols) != (self.rows, self.cols):
-                raise InputError(
-                    f"{part.name}: is {part.cols}x{part.rows}, but {first.name} is {self.cols}x{self.rows}; "
-                    "bands in separate files need one grid, so resample with gdalwarp"
-                )
-        for other in placed[1:]:
-            if not self._same_place(placed[0], other):
-                raise InputError(
-                    f"{other.source}: covers other ground than {placed[0].source}; "
-                    "bands in separate files need one grid, so align them with gdalwarp"
-                )
-
-    def _same_place(self, first: Georeference, second: Georeference) -> bool:
-        corners = np.array([(0, 0), (self.cols, 0), (0, self.rows), (1, 1)], dtype=np.float64)
-        here, there = first.to_lonlat(corners), second.to_lonlat(corners)
-        return bool(np.abs(here - there).max() <= np.abs(here[3] - here[0]).max() / 2)
-
-    def read(self, indices: Sequence[int], window: Window) -> Sequence[NDArray[Any]]:
-        planes: dict[int, NDArray[Any]] = {}
-        for part in self._parts:
-            if wanted := [index for index in indices if self._owners[index][0] is part]:
-                own = part.read([self._owners[index][1] for index in wanted], window)
-                planes.update(zip(wanted, own, strict=True))
-        return [planes[index] for index in indices]
-
-    def masked(self, window: Window) -> Mask | None:
-        masks = [mask for part in self._parts if (mask := part.masked(window)) is not None]
-        return np.logical_or.reduce(masks) if masks else None
-
-    def is_hole(self, indices: Sequence[int], window: Window) -> bool:
-        return all(part.is_hole([own], window) for part, own in (self._owners[index] for index in indices))
-
-    def files(self) -> list[str]:
-        return [file for part in self._parts for file in part.files()]
-
-    def parts(self) -> list[Source]:
-        return [leaf for part in self._parts for leaf in part.parts()]
-
-    def close(self) -> None:
-        for part in self._parts:
-            part.close()

@@ -2,17 +2,18 @@
 
 import threading
 from concurrent.futures import Future
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fressdet.model.decode import Prediction
-from fressdet.pipeline.runner import Backend
+from fressdet.pipeline.runner import Backend, run_tiles
 
 
 class _Waiting(NamedTuple):
-    pixels: NDArray[np.float32]
+    pixels: NDArray[Any]
+    valid: NDArray[np.bool_]
     threshold: float
     answer: "Future[Prediction]"
 
@@ -26,7 +27,10 @@ class Batcher:
         self._turn, self._list = threading.Lock(), threading.Lock()
 
     def run(self, pixels: NDArray[np.float32], threshold: float = 0.0) -> Prediction:
-        own = _Waiting(pixels, threshold, Future())
+        return self.run_integers(pixels, np.ones(len(pixels), bool), threshold)  # filled pixels need no mask
+
+    def run_integers(self, pixels: NDArray[Any], valid: NDArray[np.bool_], threshold: float = 0.0) -> Prediction:
+        own = _Waiting(pixels, valid, threshold, Future())
         with self._list:
             self._waiting.append(own)
         while not own.answer.done():
@@ -37,15 +41,17 @@ class Batcher:
 
     def _oldest_batch(self) -> list[_Waiting]:
         with self._list:
-            alike = [
-                index for index, item in enumerate(self._waiting) if item.pixels.shape == self._waiting[0].pixels.shape
-            ]
+            kinds = [(item.pixels.shape, item.pixels.dtype) for item in self._waiting]
+            alike = [index for index, kind in enumerate(kinds) if kind == kinds[0]]
             return [self._waiting.pop(index) for index in reversed(alike[: self._backend.largest_batch])]
 
     def _answer(self, batch: list[_Waiting]) -> None:
         try:
-            pixels = np.concatenate([item.pixels for item in batch]) if len(batch) > 1 else batch[0].pixels
-            prediction = self._backend.run(pixels, min(item.threshold for item in batch))
+            pixels, valid = batch[0].pixels, batch[0].valid
+            if len(batch) > 1:
+                pixels = np.concatenate([item.pixels for item in batch])
+                valid = np.concatenate([item.valid for item in batch])
+            prediction = run_tiles(self._backend, pixels, valid, min(item.threshold for item in batch))
         except Exception as error:
             if len(batch) == 1:
                 batch[0].answer.set_exception(error)

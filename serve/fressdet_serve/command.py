@@ -41,6 +41,7 @@ def serve(
     from pydantic import ValidationError
 
     from fressdet.loading import Hardware, load_backend
+    from fressdet.raster.gdal_settings import small_block_cache
     from fressdet_serve.app import create_app
     from fressdet_serve.settings import Settings
 
@@ -60,7 +61,8 @@ def serve(
     if warning := exposure_warning(address, bool(settings.api_key)):
         messages.print(warning)
     messages.print(f"Serving {settings.model} on http://{f'[{address}]' if ':' in address else address}:{bound_port}")
-    uvicorn.Server(uvicorn.Config(service, access_log=False)).run([listener])
+    with small_block_cache():
+        uvicorn.Server(uvicorn.Config(service, access_log=False)).run([listener])
 
 
 def exposure_warning(address: str, has_key: bool) -> str | None:

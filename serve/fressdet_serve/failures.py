@@ -1,7 +1,6 @@
 """One table from exception to status, and one JSON shape for every error."""
 
 import logging
-import re
 from collections.abc import Mapping
 from http import HTTPStatus
 
@@ -67,14 +66,8 @@ def error_response(error: Exception) -> JSONResponse:
         status, code, message = 500, "internal", "the server failed on this request; try again, and see its log"
     if isinstance(error, RequestValidationError):
         message = "; ".join(f"{problem['loc'][-1]}: {problem['msg']}" for problem in error.errors())
-    body = ErrorResponse(error=ErrorDetail(code=code, message=as_parameters(message).encode(errors="replace").decode()))
+    body = ErrorResponse(error=ErrorDetail(code=code, message=message.encode(errors="replace").decode()))
     return JSONResponse(body.model_dump(), status, headers)
-
-
-def as_parameters(message: str) -> str:
-    """The shared code names flags as remedies, and here they are query parameters."""
-    message = re.sub(r"(?<= )--(bands|rescale) (?=[\w,]+$)", r"\1=", message)
-    return re.sub(r"(?<= )--([a-z-]+)", lambda flag: f"`{flag[1].replace('-', '_')}`", message)
 
 
 async def handle(_request: Request, error: Exception) -> JSONResponse:

@@ -1,48 +1,42 @@
 """The shapes of requests and answers, as OpenAPI shows them."""
 
-from typing import Literal
+from collections.abc import Iterable
+from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, create_model
 
-from fressdet.pipeline.options import SMALLEST_TILE, Options, parse_list, parse_range
-from fressdet.pipeline.tiling import DEFAULT_TILE
+from fressdet.pipeline.options import DEFAULT_TILE, RULES, Options
+
+# Stricter than elsewhere: WKT can name a file for GDAL to open, and a tile takes memory.
+_LIMITS: dict[str, dict[str, Any]] = {"crs": {"pattern": r"^[A-Za-z]+:[0-9]{1,9}$"}, "tile": {"le": 2 * DEFAULT_TILE}}
+_SERVED = [name for name, rule in RULES.items() if not rule.names_files]
+_READING = ("axes", "crs", "nodata")  # those that a plain picture needs too
 
 
-class ImageQuery(BaseModel):
-    model_config = ConfigDict(extra="forbid")  # a misspelt option must not pass in silence
+def _parameters(names: Iterable[str]) -> type[BaseModel]:
+    """Make a query parameter of each of these options of a detection."""
+    fields: dict[str, Any] = {}
+    for name in names:
+        rule = RULES[name]
+        kind: Any = Literal[tuple(rule.choices)] if rule.choices else rule.text_type
+        about: dict[str, Any] = {"description": rule.help, "ge": rule.least, "le": rule.most}
+        about |= {"examples": [rule.text_type(rule.example)]} if rule.example else {}
+        field = Field(getattr(Options, name), **about | _LIMITS.get(name, {}))
+        fields[name] = kind if kind is bool else kind | None, field
+    # A misspelt option must not pass in silence.
+    return create_model("Parameters", __config__=ConfigDict(extra="forbid"), **fields)
 
+
+class ImageQuery(_parameters(_READING)):  # type: ignore[misc]
     show: str | None = Field(None, description="The one or three bands that a picture shows.", examples=["5,3,2"])
-    axes: Literal["band,row,col", "row,col,band", "band,col,row"] | None = Field(None, description="Of a .npy.")
-    crs: str | None = Field(
-        None, pattern=r"^[A-Za-z]+:[0-9]{1,9}$", description="In place of the file's own.", examples=["EPSG:32633"]
-    )
-
-
-class DetectQuery(ImageQuery):
-    conf: float | None = Field(None, ge=0, le=1, description="The lowest score to keep. Default: the model's own.")
-    iou: float | None = Field(None, ge=0, le=1, description="Boxes that overlap by more are one object.")
-    bands: str | None = Field(None, description="Bands to read, by number from 1 or by name.", examples=["3,2,1,4"])
-    classes: str | None = Field(None, description="Classes to keep.", examples=["car,bus"])
-    tile: int | None = Field(None, ge=SMALLEST_TILE, le=2 * DEFAULT_TILE, description="The longest side run at once.")
-    overlap: int | None = Field(None, ge=0, description="The least that tiles share, in pixels.")
-    rescale: str | None = Field(None, description="Values to map onto the model's range.", examples=["0,10000"])
-    resample: bool = Field(False, description="Resample to the model's ground resolution.")
-    pixel_coords: bool = Field(False, description="Answer in pixels, not WGS 84.")
-    format: Literal["geojson", "png"] = Field("geojson", description="png draws the boxes on the image.")
 
     def options(self) -> Options:
-        lists = parse_list(self.bands), parse_list(self.classes)
-        return Options(
-            self.conf,
-            self.iou,
-            *lists,
-            self.tile,
-            self.overlap,
-            parse_range(self.rescale),
-            self.resample,
-            self.axes,
-            self.crs,
-        )
+        return Options.from_text(self.model_dump())
+
+
+class DetectQuery(ImageQuery, _parameters(_SERVED)):  # type: ignore[misc]
+    pixel_coords: bool = Field(False, description="Answer in pixels, not WGS 84.")
+    format: Literal["geojson", "png"] = Field("geojson", description="png draws the boxes on the image.")
 
 
 class ErrorDetail(BaseModel):

@@ -12,7 +12,7 @@ from starlette.requests import Request
 
 from fressdet.errors import InputError
 from fressdet.raster.gdal import Guard
-from fressdet.raster.opening import open_files
+from fressdet.raster.opening import Hints, open_files
 from fressdet.raster.source import Source
 from fressdet_serve.failures import Malformed, TooLarge, TooSlow, Unsupported
 from fressdet_serve.settings import Settings
@@ -140,7 +140,7 @@ async def _chunks(request: Request, settings: Settings, deadline: float) -> Asyn
         yield chunk
 
 
-def open_uploads(uploads: list[Upload], axes: str | None, crs: str | None, settings: Settings) -> Source:
+def open_uploads(uploads: list[Upload], hints: Hints, settings: Settings) -> Source:
     """Reads headers only."""
     for location, name in uploads:
         with open(location, "rb") as stream:
@@ -149,7 +149,7 @@ def open_uploads(uploads: list[Upload], axes: str | None, crs: str | None, setti
             raise InputError(f"{name}: is empty; send an image as the body, or in the form field 'file'")
         if not start.startswith(_SIGNATURES):
             raise Unsupported(f"{name}: is not a TIFF, PNG, JPEG or .npy; convert it with gdal_translate")
-    source = open_files(uploads, axes, crs, Guard(_DRIVERS, settings.max_bands))
+    source = open_files(uploads, hints, Guard(_DRIVERS, settings.max_bands))
     try:
         check_pixels(source.name, source.rows, source.cols, settings)
         if len(source.bands) > settings.max_bands:

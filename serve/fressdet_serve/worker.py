@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
+from contextvars import copy_context
 from pathlib import Path
 from typing import TypeVar
 
@@ -14,17 +15,19 @@ import numpy as np
 from starlette.requests import ClientDisconnect, Request
 
 from fressdet.errors import InputError
+from fressdet.pipeline.options import Options
 from fressdet.pipeline.runner import Backend
+from fressdet.pipeline.view import hints_for
 from fressdet.raster.source import Source
 from fressdet_serve.batcher import Batcher
 from fressdet_serve.failures import Busy, OutOfTime
-from fressdet_serve.schemas import ImageQuery
 from fressdet_serve.settings import Settings
 from fressdet_serve.uploads import open_uploads, receive
 
 T = TypeVar("T")
 
 _WARM_UP_SIZE = 256
+_IN_PIECES = ("detect", "picture")  # stages that come once for each tile or piece of an image
 
 
 class Worker:
@@ -42,7 +45,7 @@ class Worker:
         self.ready = True
 
     @asynccontextmanager
-    async def admit(self, request: Request, query: ImageQuery) -> AsyncIterator[tuple["Visit", Source]]:
+    async def admit(self, request: Request, options: Options) -> AsyncIterator[tuple["Visit", Source]]:
         """Refuses before the body is read when the queue is full. Leaves no file behind."""
         if self.admitted >= self.settings.max_queue:
             raise Busy(f"the server already has {self.admitted} requests in hand; try again shortly")
@@ -53,9 +56,8 @@ class Worker:
                 uploads = await receive(request, Path(folder), self.settings, visit.deadline)
                 visit.lap("upload")
                 try:
-                    source = await visit.step(
-                        "open", lambda: open_uploads(uploads, query.axes, query.crs, self.settings)
-                    )
+                    hints = hints_for(self.backend.spec, options)
+                    source = await visit.step("open", lambda: open_uploads(uploads, hints, self.settings))
                     try:
                         yield visit, source
                     finally:
@@ -85,7 +87,7 @@ class Visit:
         A step is never interrupted: GDAL may be reading the file that the clean-up would close.
         """
         worker, loop = self._worker, asyncio.get_running_loop()
-        async with worker.tile_turns if stage == "detect" else worker.other_turns:
+        async with worker.tile_turns if stage in _IN_PIECES else worker.other_turns:
             self.lap("queue")
             if await self._request.is_disconnected():
                 raise ClientDisconnect
@@ -93,7 +95,7 @@ class Visit:
                 raise OutOfTime(
                     f"the request passed the limit of {worker.settings.timeout:g} s; send a smaller image, or try again"
                 )
-            running = loop.run_in_executor(worker.threads, work)
+            running = loop.run_in_executor(worker.threads, copy_context().run, work)
             try:
                 result = await asyncio.shield(running)
             except asyncio.CancelledError:

@@ -92,7 +92,7 @@ def test_no_box_in_the_void(demo, scene):
 def test_another_value_range_is_named_and_can_be_rescaled(demo, scene, gain):
     pixels = scene.pixels * float(gain)
     (warning,) = demo.detect(pixels).warnings
-    assert "its values run from" in warning and "to 255" in warning and "--rescale" in warning
+    assert "its values run from" in warning and "to 255" in warning and "rescale=(LOW, HIGH)" in warning
     rescaled = demo.detect(pixels, rescale=(4 * gain, 255 * gain))
     assert not rescaled.warnings
     assert_same_boxes(rescaled, demo.detect(scene.pixels))
@@ -102,7 +102,7 @@ def test_another_resolution_is_named_and_can_be_resampled(demo, scene, tmp_path)
     fine = scene.pixels.repeat(3, 1).repeat(3, 2)
     path = write_raster(tmp_path / "a.tif", fine, crs=UTM["crs"], transform=UTM["transform"] @ Affine.scale(1 / 3))
     (warning,) = demo.detect(path).warnings
-    assert "0.05 m" in warning and "0.15 m" in warning and "--resample" in warning
+    assert "0.05 m" in warning and "0.15 m" in warning and "resample=True" in warning
     assert_same_boxes(demo.detect(path, resample=True).corners / 3, demo.detect(scene.pixels), 0.85)
     with pytest.raises(InputError, match="resolution is unknown"):
         demo.detect(scene.pixels, resample=True)
@@ -110,7 +110,7 @@ def test_another_resolution_is_named_and_can_be_resampled(demo, scene, tmp_path)
 
 def test_bands_that_look_wrong_are_named(demo, scene, tmp_path):
     (tmp_path / "a.tif").write_bytes(as_geotiff(scene.pixels[::-1], demo.bands[::-1]))
-    assert f"--bands {','.join(demo.bands)}" in demo.detect(tmp_path / "a.tif").warnings[0]
+    assert f"bands={list(demo.bands)}" in demo.detect(tmp_path / "a.tif").warnings[0]
     assert_same_boxes(demo.detect(tmp_path / "a.tif", bands=demo.bands), demo.detect(scene.pixels))
     opaque = np.vstack([scene.pixels[:7], np.full_like(scene.pixels[:1], 255)])
     path = write_raster(tmp_path / "b.tif", opaque, colorinterp=["gray", *["undefined"] * 6, "alpha"])

@@ -109,7 +109,7 @@ def test_bands_in_separate_files_and_gdals_own_paths(command, scene, tmp_path):
 @pytest.mark.parametrize(
     "arguments",
     [
-        ("--out", "a.shp"),
+        ("--out", "a.kmz"),
         ("--out", "a.csv", "--format", "gpkg"),
         ("--format", "kml"),
         ("--conf", 7),

@@ -57,7 +57,7 @@ def test_a_world_file_needs_a_crs_and_says_so(tmp_path):
     path = write_raster(tmp_path / "a.png", PIXELS, "PNG")
     (tmp_path / "a.pgw").write_text("2\n0\n0\n-2\n500001\n5299999\n")
     assert open_source(path).georeference is None
-    assert "--crs" in open_source(path).notes[0]
+    assert "`crs`" in open_source(path).notes[0]
     assert open_source(path, crs="EPSG:32633").georeference.to_map(POINTS[:1]).tolist() == [[500_000, 5_300_000]]
     with pytest.raises(UsageError, match="EPSG:32633"):
         open_source(path, crs=str(path))

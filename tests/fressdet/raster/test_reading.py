@@ -90,7 +90,7 @@ def test_grey_saved_as_colour_is_one_band_also_in_a_stack(tmp_path):
     )
     np.testing.assert_array_equal(read(grey, 1).pixels, CUBE[3:4])
     np.testing.assert_array_equal(read([colour, grey], 4).pixels, CUBE[:4])
-    with pytest.raises(InputError, match=r"co\.png: has 3 bands, and the model takes 1; .*--bands"):
+    with pytest.raises(InputError, match=r"co\.png: has 3 bands, and the model takes 1; .*`bands`"):
         read(colour, 1)
 
 

@@ -1,0 +1,43 @@
+"""How GDAL is set up for our reads. The library leaves the process's own settings as they are."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from fressdet.threads import usable_cpus
+
+CACHE_BYTES = 32 << 20
+
+# By default GDAL fills in what a cut JPEG, PNG or raw file lacks, and reports success.
+_STRICT = {
+    "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",
+    "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",
+    "RAW_CHECK_FILE_SIZE": "YES",
+}
+# An untrusted file is read alone: no sidecar, overview or mask file is looked for.
+_ALONE = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
+_MOST_DECODERS = 8
+_FIRST_PROCESS = os.getpid()
+_DECODERS = min(usable_cpus(), _MOST_DECODERS)
+
+
+def reading_options(trusted: bool) -> dict[str, str]:
+    """Return the options for a `rasterio.Env`."""
+    options = _STRICT | ({} if trusted else _ALONE)
+    if os.getpid() != _FIRST_PROCESS:  # a fork copies GDAL's thread pool without its threads, and would wait for them
+        return options | {"GDAL_NUM_THREADS": "1"}
+    return options if "GDAL_NUM_THREADS" in os.environ else options | {"GDAL_NUM_THREADS": str(_DECODERS)}
+
+
+@contextmanager
+def small_block_cache() -> Iterator[None]:
+    """Shrink GDAL's cache from 5% of the machine's memory. It is the whole process's, so only our commands do this."""
+    from rasterio.env import get_gdal_config, set_gdal_config
+
+    before = get_gdal_config("GDAL_CACHEMAX")
+    if "GDAL_CACHEMAX" not in os.environ:
+        set_gdal_config("GDAL_CACHEMAX", CACHE_BYTES)
+    try:
+        yield
+    finally:
+        set_gdal_config("GDAL_CACHEMAX", before)

@@ -1,0 +1,112 @@
+"""Files or pages over the same ground, read as the bands of one image."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fressdet.errors import InputError
+from fressdet.raster.georeference import Georeference, east_north
+from fressdet.raster.source import Mask, Source
+from fressdet.raster.window import Window
+
+
+class StackedSource(Source):
+    """It lies on the finest of its parts' grids. A coarser pixel is repeated, so values and nodata stay as stored."""
+
+    def __init__(self, parts: Sequence[Source], name: str) -> None:
+        finest = max(parts, key=lambda part: (part.rows * part.cols, part.georeference is not None))
+        self._parts = list(parts)
+        self._owners = [(part, index) for part in parts for index in range(len(part.bands))]
+        self.name, self.rows, self.cols = name, finest.rows, finest.cols
+        self.bands = tuple(band for part in parts for band in part.bands)
+        self.notes = tuple(note for part in parts for note in part.notes)
+        self.georeference = finest.georeference
+        self.has_geotransform = any(part.has_geotransform for part in parts)
+        self._steps = {part: _step(finest, part) for part in parts}
+
+    def read(self, indices: Sequence[int], window: Window) -> Sequence[NDArray[Any]]:
+        planes: dict[int, NDArray[Any]] = {}
+        for part in self._parts:
+            if wanted := [index for index in indices if self._owners[index][0] is part]:
+                own = part.read([self._owners[index][1] for index in wanted], self._under(part, window))
+                planes.update(zip(wanted, (self._refined(part, plane, window) for plane in own), strict=True))
+        return [planes[index] for index in indices]
+
+    def masked(self, window: Window) -> Mask | None:
+        own = ((part, part.masked(self._under(part, window))) for part in self._parts)
+        masks = [self._refined(part, mask, window) for part, mask in own if mask is not None]
+        return np.logical_or.reduce(masks) if masks else None
+
+    def is_hole(self, indices: Sequence[int], window: Window) -> bool:
+        owners = (self._owners[index] for index in indices)
+        return all(part.is_hole([own], self._under(part, window)) for part, own in owners)
+
+    def expect(self, windows: Sequence[Window]) -> None:
+        for part in self._parts:
+            part.expect([self._under(part, window) for window in windows])
+
+    def files(self) -> list[str]:
+        return [file for part in self._parts for file in part.files()]
+
+    def parts(self) -> list[Source]:
+        return [leaf for part in self._parts for leaf in part.parts()]
+
+    def close(self) -> None:
+        for part in self._parts:
+            part.close()
+
+    def _own_pixels(self, part: Source, window: Window) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """The part's row under each row of the window, and its column under each column."""
+        across, down = self._steps[part]
+        rows, cols = np.arange(window.top, window.bottom) + 0.5, np.arange(window.left, window.right) + 0.5
+        return (rows / down).astype(np.intp).clip(max=part.rows - 1), (cols / across).astype(np.intp).clip(
+            max=part.cols - 1
+        )
+
+    def _under(self, part: Source, window: Window) -> Window:
+        if self._steps[part] == (1, 1) or not (window.rows and window.cols):
+            return window
+        rows, cols = self._own_pixels(part, window)
+        return Window.between(int(rows[0]), int(cols[0]), int(rows[-1]) + 1, int(cols[-1]) + 1)
+
+    def _refined(self, part: Source, plane: NDArray[Any], window: Window) -> NDArray[Any]:
+        if self._steps[part] == (1, 1):
+            return plane
+        rows, cols = self._own_pixels(part, window)
+        return plane.take(cols - cols[0], 1).take(rows - rows[0], 0)
+
+
+def _step(finest: Source, part: Source) -> tuple[float, float]:
+    """How many of the finest pixels one of the part's spans, across and down."""
+    same_size = (part.rows, part.cols) == (finest.rows, finest.cols)
+    here, there = finest.georeference, part.georeference
+    if not (here and there):
+        if not same_size:
+            raise InputError(
+                f"{part.name}: is {part.cols}x{part.rows}, but {finest.name} is {finest.cols}x{finest.rows}; "
+                "bands of different sizes need a georeference each, or resampling to one size"
+            )
+        return 1, 1
+    if part is finest:
+        return 1, 1
+    size, own_size = np.array([finest.cols, finest.rows]), np.array([part.cols, part.rows])
+    # An odd number of fine pixels leaves the last coarse one half outside, or out.
+    whole = (size / own_size).round().clip(1)
+    fitting = [whole] if (np.abs(own_size * whole - size) < whole).all() else []
+    for step in (*fitting, size / own_size):
+        if _agree(here, there, size, step):
+            return float(step[0]), float(step[1])
+    raise InputError(
+        f"{part.name}: is {part.cols}x{part.rows}, and covers other ground than {finest.name}; "
+        "bands in separate files need one extent, so align them with gdalwarp"
+    )
+
+
+def _agree(here: Georeference, there: Georeference, size: NDArray[Any], step: NDArray[Any]) -> bool:
+    """Whether both put the corners within half of a fine pixel's diagonal."""
+    corners = np.array([(0, 0), (size[0], 0), (0, size[1]), (1, 1)], np.float64)
+    mine, theirs = here.to_lonlat(corners), there.to_lonlat(corners / step)
+    misses, diagonal = east_north(mine, theirs), east_north(mine[0], mine[3])
+    return bool(np.abs(misses).max() <= np.abs(diagonal).max() / 2 * 1.001)

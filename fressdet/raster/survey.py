@@ -1,0 +1,132 @@
+"""Decides which files can be joined into a mosaic, and lays them on one grid."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
+from typing import NamedTuple
+
+import numpy as np
+from rasterio import Affine
+from rasterio.crs import CRS
+
+from fressdet.errors import InputError, summarised
+from fressdet.raster.bands import BandChoice
+from fressdet.raster.georeference import Georeference
+from fressdet.raster.mosaic import Layout, Member, MosaicSource, covering
+from fressdet.raster.opening import Hints, open_with
+from fressdet.raster.source import Source, StoredBand
+from fressdet.raster.window import Window
+from fressdet.spelling import option
+
+_SIZE_TOLERANCE = 1.1  # the ratio of pixel sizes up to which a file is resampled onto the grid
+_GRID_TOLERANCE = 0.05  # of a pixel
+_LONGEST_SIDE = 100_000_000
+
+
+class Survey(NamedTuple):
+    mosaic: MosaicSource | None  # None if no file could be used
+    refusals: list[InputError]
+
+
+def join(
+    inputs: Iterable[tuple[str, ...]],
+    hints: Hints,
+    choose: Callable[[Source], BandChoice],
+    reflectance: float | None,
+) -> Survey:
+    """Read each input's header, and join those that share the commonest CRS and pixel size.
+
+    Args:
+        inputs: The files of each input.
+        hints: For opening each.
+        choose: Gives an input's bands, or raises `InputError`.
+        reflectance: The model's value for full reflectance, if it has one.
+    """
+    members: list[Member] = []
+    systems: list[CRS] = []  # the distinct ones
+    system_of: list[int] = []
+    bands: tuple[StoredBand, ...] = ()
+    notes: list[str] = []
+    refusals: list[InputError] = []
+    for files in inputs:
+        try:
+            with closing(open_with(files, hints)) as source:
+                place, choice = _placement(source), choose(source)
+        except InputError as error:
+            refusals.append(error)
+            continue
+        if place.crs not in systems:
+            systems.append(place.crs)
+        system_of.append(systems.index(place.crs))
+        members.append(
+            Member(files, source.name, source.files(), choice, (source.rows, source.cols), place.affine or ())
+        )
+        stored = [source.bands[index] for index in choice.data]
+        bands = bands or tuple(StoredBand(band.name, "float32" if band.scaling else band.dtype) for band in stored)
+        notes += [*source.notes, *choice.notes]
+    if not members:
+        return Survey(None, refusals)
+
+    kinds = [(system, f"{_pixel_size(member):.1e}") for system, member in zip(system_of, members, strict=True)]
+    chosen = kinds.index(Counter(kinds).most_common(1)[0][0])
+    model, crs = members[chosen], systems[system_of[chosen]]
+    placed = []
+    for member, system in zip(members, system_of, strict=True):
+        try:
+            placed.append(_on_grid_of(model, crs, member, systems[system]))
+        except InputError as error:
+            refusals.append(error)
+    resampled = [
+        f"{member.name}: lies off the pixel grid of {model.name}, so it was resampled onto it"
+        for member in placed
+        if not member.on_grid
+    ]
+    whole = Window.around([member.window for member in placed])
+    affine = Affine(*model.affine) * Affine.translation(whole.left, whole.top)
+    name = placed[0].name if len(placed) == 1 else f"the mosaic of {placed[0].name} and {len(placed) - 1} more"
+    shifted = [member._replace(window=member.window.moved(-whole.top, -whole.left)) for member in placed]
+    place = Georeference(name, crs, tuple(affine)[:6])
+    layout = Layout(shifted, whole.rows, whole.cols, place, bands, hints, reflectance)
+    return Survey(MosaicSource(layout, [*summarised(notes), *summarised(resampled)]), refusals)
+
+
+def _placement(source: Source) -> Georeference:
+    place = source.georeference
+    if place is None and source.has_geotransform:
+        raise InputError(f"{source.name}: cannot be joined, since it has no CRS; give one with {option('crs')}")
+    if place is None:
+        raise InputError(f"{source.name}: cannot be joined, since it has no georeference; detect in it on its own")
+    if place.affine is None or not Affine(*place.affine).determinant:
+        raise InputError(f"{source.name}: cannot be joined, since it has no geotransform; warp it with gdalwarp")
+    return place
+
+
+def _pixel_size(member: Member) -> float:
+    return math.sqrt(abs(Affine(*member.affine).determinant))
+
+
+def _on_grid_of(model: Member, crs: CRS, member: Member, own_crs: CRS) -> Member:
+    refusal, remedy = f"{member.name}: cannot be joined, since", "warp it with gdalwarp, or detect in it on its own"
+    if own_crs != crs:
+        raise InputError(f"{refusal} its CRS is {_short(own_crs)}, and that of {model.name} {_short(crs)}; {remedy}")
+    to_grid = ~Affine(*model.affine) * Affine(*member.affine)
+    stretches = np.linalg.svd(np.reshape(to_grid, (3, 3))[:2, :2], compute_uv=False)
+    if not 1 / _SIZE_TOLERANCE <= stretches.min() <= stretches.max() <= _SIZE_TOLERANCE:
+        raise InputError(
+            f"{refusal} its pixel size is {_pixel_size(member):.4g}, and that of {model.name} "
+            f"{_pixel_size(model):.4g}; {remedy}"
+        )
+    rows, cols = member.shape
+    left, top = to_grid * (0, 0)
+    if max(abs(left), abs(top)) > _LONGEST_SIDE:
+        raise InputError(f"{refusal} it lies over {_LONGEST_SIDE:,} pixels from {model.name}; check its georeference")
+    corners: Sequence[tuple[int, int]] = ((0, 0), (cols, 0), (0, rows), (cols, rows))
+    misses = [np.subtract(to_grid * corner, corner) - (round(left), round(top)) for corner in corners]
+    if np.abs(misses).max() <= _GRID_TOLERANCE:
+        return member._replace(window=Window(round(top), round(left), rows, cols))
+    return member._replace(window=covering(to_grid, Window(0, 0, rows, cols)), on_grid=False)
+
+
+def _short(crs: CRS) -> str:
+    return ":".join(crs.to_authority() or ()) or repr(crs.to_wkt().split('"')[1])
