@@ -20,6 +20,7 @@ STRIDES = (8, 16, 32)
 SIDE_BINS = 16
 
 BATCH_NORM_EPSILON = 1e-5
+BATCH_NORM_MOMENTUM = 0.1
 LAYER_NORM_EPSILON = 1e-6
 WARP_EPSILON = 1e-6
 COSINE_EPSILON = 1e-12
@@ -64,12 +65,12 @@ SIZES = {
     ),
     "small": Widths(
         stages=(16, 32, 64, 128),
-        hidden=(16, 64, 128, 256),
+        hidden=(32, 64, 128, 256),
         ups=(64, 32),
         downs=(32, 64),
         class_branch=(32, 32, 32),
-        box_branch=(48, 48, 48),
-        angle_branch=(16, 16, 16),
+        box_branch=(64, 64, 64),
+        angle_branch=(32, 32, 32),
     ),
 }
 STAGE_WIDTHS = SIZES["full"].stages
@@ -77,7 +78,7 @@ STAGE_WIDTHS = SIZES["full"].stages
 _CHOICES: dict[str, tuple[object, ...]] = {
     "size": tuple(SIZES),
     "frequencies": tuple(range(17)),
-    "decoding": ("exact", "release"),
+    "decoding": ("continuous", "exact", "release"),
     "group": (2, 4, 8),
     "backbone": ("speiwnet", "reresnet50"),
     "spectral": ("warp", "none", "dcn", "dcnv2", "dcnv3", "dcnv4"),
@@ -121,7 +122,7 @@ class Architecture:
     @property
     def size_multiple(self) -> int:
         """A quarter turn maps ReCoW's windows onto themselves only when P5 has an even size."""
-        return STRIDES[-1] * (2 if self.decoding == "exact" else 1)
+        return STRIDES[-1] * (1 if self.decoding == "release" else 2)
 
     @property
     def variations(self) -> dict[str, object]:

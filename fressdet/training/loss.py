@@ -6,24 +6,44 @@ from torch.nn import functional
 
 from fressdet.data.recipe import Recipe
 from fressdet.model.architecture import SIDE_BINS
-from fressdet.model.decode import QUARTER_TURN, SIDE_SLOTS, anchor_grid, angle_range, decode_boxes
+from fressdet.model.decode import QUARTER_TURN, SIDE_SLOTS, anchor_grid, angle_range, decode_boxes, square_angle
 from fressdet.network.head import Logits
 from fressdet.training.assign import assign, in_box_frame, prob_iou
 from fressdet.training.crops import Batch
 
 LOSSES = ("box_loss", "class_loss", "sides_loss")  # as the recipe names their gains
 
+_TURNED_SQUARE_LOSS = 0.3  # the IoU that a square loses when it is turned by 45 degrees
+_LONGEST_SQUARE = 2.0  # times its width; a box's own angle is taught less and less up to this length
+
 
 def side_targets(boxes: Tensor, anchors: Tensor, decoding: str) -> Tensor:
-    """Each slot's distance in strides, in the box's frame once its angle is in the decoding's range."""
+    """Give each slot's distance, in strides, at which `decoding` gives these boxes."""
+    if decoding == "continuous":
+        first, second, cos, sin = boxes[:, 2], boxes[:, 3], boxes[:, 4].cos(), boxes[:, 4].sin()
+        half = torch.stack([torch.hypot(first * cos, second * sin), torch.hypot(first * sin, second * cos)], 1) / 2
+        local = anchors[:, :2] - boxes[:, :2]
+    else:
+        half, local = _in_decoded_frame(boxes, anchors, decoding)
+    targets = boxes.new_empty(len(boxes), 4)
+    targets[:, SIDE_SLOTS[decoding]] = torch.cat([half + local, half - local], 1) / anchors[:, 2:]
+    return targets
+
+
+def _in_decoded_frame(boxes: Tensor, anchors: Tensor, decoding: str) -> tuple[Tensor, Tensor]:
+    """Give the half sizes and the anchor's place in a box's frame, once its angle is in the decoding's range."""
     start, length = angle_range(decoding)
     angle = (boxes[:, 4] - start) % length + start
     swapped = ((boxes[:, 4] - angle) / QUARTER_TURN).round() % 2 == 1
     half = torch.where(swapped[:, None], boxes[:, 2:4].flip(1), boxes[:, 2:4]) / 2
-    local = in_box_frame(anchors[:, :2], torch.column_stack([boxes[:, :4], angle]))
-    targets = boxes.new_empty(len(boxes), 4)
-    targets[:, SIDE_SLOTS[decoding]] = torch.cat([half + local, half - local], 1) / anchors[:, 2:]
-    return targets
+    return half, in_box_frame(anchors[:, :2], torch.column_stack([boxes[:, :4], angle]))
+
+
+def square_angle_loss(angles: Tensor, boxes: Tensor) -> Tensor:
+    """Teach `continuous` the angle of squares and near-squares, which ProbIoU cannot see."""
+    aspect = boxes[:, 2:4].amax(1) / boxes[:, 2:4].amin(1)
+    squareness = ((_LONGEST_SQUARE - aspect) / (_LONGEST_SQUARE - 1)).clamp(min=0)
+    return _TURNED_SQUARE_LOSS * squareness * (2 * (square_angle(angles) - boxes[:, 4])).sin().square()
 
 
 def distribution_focal_loss(bins: Tensor, targets: Tensor) -> Tensor:
@@ -35,19 +55,24 @@ def distribution_focal_loss(bins: Tensor, targets: Tensor) -> Tensor:
 
 def detection_loss(logits: Logits, batch: Batch, decoding: str, recipe: Recipe) -> Tensor:
     """The three weighted terms, in the order of `LOSSES`."""
-    anchors = logits.classes.new_tensor(anchor_grid(*batch.pixels.shape[2:]).tolist())
-    boxes = decode_boxes(logits.sides(), logits.angles, anchors, decoding, torch)
-    chosen = assign(logits.classes.sigmoid(), boxes, anchors, batch)
+    anchors = logits.classes.new_tensor(anchor_grid(*batch.pixels.shape[2:]))
+    with torch.no_grad():
+        boxes = decode_boxes(logits.sides(), logits.angles, anchors, decoding, torch)
+        chosen = assign(logits.classes.sigmoid(), boxes, anchors, batch)
     positives = chosen.image, chosen.anchor
+    # Only the positives' boxes have a gradient, so only they are decoded with one.
+    own, own_anchors = Logits(*(part[positives] for part in logits)), anchors[chosen.anchor]
 
     targets = torch.zeros_like(logits.classes)
     targets[(*positives, chosen.class_ids)] = chosen.quality
     class_loss = functional.binary_cross_entropy_with_logits(
         logits.classes, targets, chosen.counted[..., None].float(), reduction="sum"
     )
-    box_loss = (1 - prob_iou(boxes[positives], chosen.boxes)) @ chosen.quality
-    sides = side_targets(chosen.boxes, anchors[chosen.anchor], decoding)
-    side_loss = distribution_focal_loss(logits.bins[positives], sides) @ chosen.quality
+    box_errors = 1 - prob_iou(decode_boxes(own.sides(), own.angles, own_anchors, decoding, torch), chosen.boxes)
+    if decoding == "continuous":
+        box_errors = box_errors + square_angle_loss(own.angles, chosen.boxes)
+    box_loss = box_errors @ chosen.quality
+    side_loss = distribution_focal_loss(own.bins, side_targets(chosen.boxes, own_anchors, decoding)) @ chosen.quality
 
     gains = targets.new_tensor([getattr(recipe, name) for name in LOSSES])
     return gains * torch.stack([box_loss, class_loss, side_loss]) / chosen.quality.sum().clamp(min=1)
