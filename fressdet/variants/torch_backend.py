@@ -24,10 +24,15 @@ class TorchBackend:
             raise ModelError(
                 f"{name}: runs in PyTorch, which sees no GPU {gpu}; install its CUDA build, or use --device cpu"
             )
-        torch.set_num_threads(threads or min(torch.get_num_threads(), usable_cpus()))
+        self._threads = threads or min(torch.get_num_threads(), usable_cpus())
         device = "cpu" if gpu is None else f"cuda:{gpu}"
         self.spec, self.backend = checkpoint.spec, f"PyTorch ({device})"
         self._network = build_network(checkpoint.spec, checkpoint.weights, name).to(device).eval()
 
     def run(self, pixels: NDArray[np.float32], threshold: float = 0.0) -> Prediction:
-        return self._network.run(pixels)
+        callers_threads = torch.get_num_threads()
+        torch.set_num_threads(self._threads)
+        try:
+            return self._network.run(pixels)
+        finally:
+            torch.set_num_threads(callers_threads)
