@@ -21,6 +21,7 @@ from fressdet.loading import Hardware, load_backend
 from fressdet.model.locate import open_checkpoint
 from fressdet.network.fressdet import FressDet
 from fressdet.network.rotation import equivariance_error
+from fressdet.network.warp import positions as warp_positions
 from fressdet.plots import chart
 from fressdet.raster.window import Window
 from fressdet.variants.build import build_network
@@ -67,7 +68,8 @@ def plot_features(network: FressDet, pixels: torch.Tensor, path: Path) -> None:
             maps[index].imshow(output_of(network, layer, pixels)[0].square().mean((2, 3)).sqrt())
             maps[index].set_title(name)
             warp = network.get_submodule(f"{layer}.warp")
-            positions = warp.positions(output_of(network, f"{layer}.warp_norm", pixels)).flatten(0, 3)
+            offsets = warp.offsets(output_of(network, f"{layer}.warp_norm", pixels))
+            positions = warp_positions(offsets).flatten(0, 3)
             positions -= torch.arange(positions.shape[1])
             warps[index].plot(positions[torch.linspace(0, len(positions) - 1, 40).long()].T, color="C0", alpha=0.3)
             warps[index].axhline(0, color="k", linestyle=":")

@@ -5,7 +5,15 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from fressdet.model import architecture as sizes
-from fressdet.network.layers import GroupDepthwise, GroupPointwise, Lift, as_feature, as_planes
+from fressdet.network.layers import (
+    ChannelNorm,
+    GroupDepthwise,
+    GroupPointwise,
+    Lift,
+    as_feature,
+    as_planes,
+    in_sequence,
+)
 from fressdet.network.warp import SpectralWarp
 
 
@@ -16,17 +24,16 @@ def halve(feature: Tensor) -> Tensor:
 class Stage(nn.Module):
     def __init__(self, width: int, hidden: int, slots: int, frequencies: int) -> None:
         super().__init__()
-        self.warp_norm: nn.Module = nn.LayerNorm(width, sizes.LAYER_NORM_EPSILON)
+        self.warp_norm: nn.Module = ChannelNorm(width)
         self.warp: nn.Module = SpectralWarp(width, slots, frequencies)
-        self.mlp_norm = nn.LayerNorm(width, sizes.LAYER_NORM_EPSILON)
+        self.mlp_norm = ChannelNorm(width)
         self.expand = GroupPointwise(width, hidden, slots, functional.gelu)
         self.filter = GroupDepthwise(hidden, 3, functional.gelu)
         self.reduce = GroupPointwise(hidden, width, slots, functional.gelu)
 
     def forward(self, feature: Tensor) -> Tensor:
         feature = feature + self.warp(self.warp_norm(feature))
-        mixed: Tensor = self.reduce(self.filter(self.expand(self.mlp_norm(feature))))
-        return feature + mixed
+        return feature + in_sequence(self.mlp_norm(feature), self.expand, self.filter, self.reduce)
 
 
 class PatchMerge(nn.Module):

@@ -8,7 +8,14 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from fressdet.model import architecture as sizes
-from fressdet.network.layers import GroupDepthwise, GroupPointwise, group_pointwise, uniform_weight
+from fressdet.network.layers import (
+    GroupDepthwise,
+    GroupLayer,
+    GroupPointwise,
+    group_pointwise,
+    in_sequence,
+    uniform_weight,
+)
 
 
 class Logits(NamedTuple):
@@ -27,9 +34,15 @@ class HeadBlock(nn.Module):
         self.mix = GroupPointwise(width, out, slots)
         self.filter = GroupDepthwise(out, 3, functional.silu)
 
+
+class Branch(nn.ModuleList):
+    """Two blocks, each a pointwise layer, a 3x3 depthwise filter, batch norm and SiLU (the paper's Eqs. 5 and 6)."""
+
+    def __init__(self, width: int, hidden: int, slots: int) -> None:
+        super().__init__([HeadBlock(width, hidden, slots), HeadBlock(hidden, hidden, slots)])
+
     def forward(self, feature: Tensor) -> Tensor:
-        filtered: Tensor = self.filter(self.mix(feature))
-        return filtered
+        return in_sequence(feature, *(layer for layer in self.modules() if isinstance(layer, GroupLayer)))
 
 
 class CyclicReadout(nn.Module):
@@ -44,18 +57,14 @@ class CyclicReadout(nn.Module):
         return group_pointwise(feature, self.weight.permute(1, 2, 0)) + self.bias
 
 
-def _blocks(width: int, hidden: int, slots: int) -> nn.Sequential:
-    return nn.Sequential(HeadBlock(width, hidden, slots), HeadBlock(hidden, hidden, slots))
-
-
 class OrientedHead(nn.Module):
     """The three branches of one pyramid level."""
 
     def __init__(self, level: int, width: int, widths: sizes.Widths, classes: int, slots: int) -> None:
         super().__init__()
-        self.class_blocks = _blocks(width, widths.class_branch[level], slots)
-        self.box_blocks = _blocks(width, widths.box_branch[level], slots)
-        self.angle_blocks = _blocks(width, widths.angle_branch[level], slots)
+        self.class_blocks = Branch(width, widths.class_branch[level], slots)
+        self.box_blocks = Branch(width, widths.box_branch[level], slots)
+        self.angle_blocks = Branch(width, widths.angle_branch[level], slots)
         self.class_readout = nn.Linear(widths.class_branch[level], classes)
         self.box_readout: nn.Module = CyclicReadout(widths.box_branch[level], slots)
         self.angle_readout = nn.Linear(widths.angle_branch[level], 1)

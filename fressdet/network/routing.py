@@ -9,7 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from fressdet.model.architecture import COSINE_EPSILON, PROTOTYPE_GRID, SCALAR_CEILING, WINDOW, window_padding
+from fressdet.model.architecture import COSINE_EPSILON, PROTOTYPE_GRID, SCALAR_CEILING, SLOTS, WINDOW, window_padding
+from fressdet.network.fused import functions as fused
+from fressdet.network.fused.library import suits
 from fressdet.network.layers import GroupDepthwise, GroupPointwise
 
 _CELL = WINDOW // PROTOTYPE_GRID
@@ -74,6 +76,28 @@ def mix_within_windows(weights: Tensor, feature: Tensor) -> Tensor:
     return from_windows(weights @ to_windows(feature.flatten(3)), *feature.shape[1:3]).view(feature.shape)
 
 
+def route(feature: Tensor, scalars: Tensor) -> tuple[Tensor, Tensor]:
+    """Run the spectral and the spatial routing, given tau, gamma and kappa. The spectral result has one slot."""
+    if feature.shape[3] == SLOTS and suits(feature, feature.shape[-1]):
+        return fused.Routing.apply(feature, scalars)
+    tau, gamma, kappa = scalars.split(1)
+    # The routing jumps where a score crosses zero, so it keeps full precision.
+    with torch.autocast(feature.device.type, enabled=False):
+        descriptor = feature.mean(3).to(tau.dtype)
+        rebuilt = soft_routing(descriptor, tau)
+        weights = hard_routing_weights(descriptor.detach().mean(3, keepdim=True), gamma, kappa)
+    return rebuilt[:, :, :, None], mix_within_windows(weights, feature)
+
+
+def gate(feature: Tensor, spectral: Tensor, spatial: Tensor) -> Tensor:
+    """Strengthen the feature where the branches agree. `spectral` has one slot, which stands for all."""
+    if feature.shape[3] == SLOTS and suits(feature, feature.shape[-1]):
+        return fused.Gate.apply(feature, spectral, spatial)
+    precision = torch.promote_types(feature.dtype, torch.float32)
+    consistency = agreement(spectral.to(precision), spatial.mean(3, keepdim=True).to(precision))
+    return torch.addcmul(feature, feature, consistency.to(feature.dtype) * torch.sigmoid(spectral + spatial))
+
+
 def learned_scalar(logarithm: Tensor) -> Tensor:
     return logarithm.exp().clamp(max=SCALAR_CEILING)
 
@@ -88,13 +112,6 @@ class ConsistencyWeighting(nn.Module):
         self.spatial = GroupDepthwise(width, 3, functional.silu)
 
     def forward(self, feature: Tensor) -> Tensor:
-        tau, gamma, kappa = map(learned_scalar, (self.log_tau, self.log_gamma, self.log_kappa))
-        # The routing jumps where a score crosses zero, so it keeps full precision.
-        with torch.autocast(feature.device.type, enabled=False):
-            descriptor = feature.mean(3).to(tau.dtype)
-            rebuilt = soft_routing(descriptor, tau)
-            weights = hard_routing_weights(descriptor.detach().mean(3, keepdim=True), gamma, kappa)
-        spectral = self.spectral(rebuilt[:, :, :, None])
-        spatial = self.spatial(mix_within_windows(weights, feature))
-        consistency = agreement(spectral.to(tau.dtype), spatial.mean(3, keepdim=True).to(tau.dtype))
-        return torch.addcmul(feature, feature, consistency.to(feature.dtype) * torch.sigmoid(spectral + spatial))
+        scalars = learned_scalar(torch.cat([self.log_tau, self.log_gamma, self.log_kappa]))
+        spectral, spatial = route(feature, scalars)
+        return gate(feature, self.spectral(spectral), self.spatial(spatial))

@@ -7,6 +7,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from fressdet.model import architecture as sizes
+from fressdet.network.fused import functions as fused
+from fressdet.network.fused.library import suits
 from fressdet.network.layers import GroupPointwise, group_pointwise
 
 
@@ -14,6 +16,20 @@ def interpolate(feature: Tensor, position: Tensor) -> Tensor:
     """Read the channels at fractional positions, from 0 to the last channel."""
     below = position.detach().nan_to_num().clamp(0, feature.shape[-1] - 2).long()
     return torch.lerp(feature.gather(-1, below), feature.gather(-1, below + 1), position - below)
+
+
+def positions(offsets: Tensor) -> Tensor:
+    """Say where each channel is read. The positions rise, since their steps are a softplus, and the first is 0."""
+    steps = functional.softplus(offsets[..., 1:]) + sizes.WARP_EPSILON
+    travelled = functional.pad(steps.cumsum(-1), (1, 0))
+    return travelled * (steps.shape[-1] / (travelled[..., -1:] + sizes.WARP_EPSILON))
+
+
+def resample(feature: Tensor, offsets: Tensor) -> Tensor:
+    """Read each slot's channels at the positions that its offsets give."""
+    if suits(feature, feature.shape[-1]):
+        return fused.Warp.apply(feature, offsets)
+    return interpolate(feature.to(offsets.dtype), positions(offsets))
 
 
 class SpectralWarp(nn.Module):
@@ -39,17 +55,14 @@ class SpectralWarp(nn.Module):
             hidden = layer(hidden.relu())
         return hidden
 
-    def positions(self, feature: Tensor) -> Tensor:
-        """Where each channel is read. They rise, since their steps are a softplus."""
+    def offsets(self, feature: Tensor) -> Tensor:
+        """Compute the raw warp field, which has the feature's shape."""
         # Two linear maps in a row are one, and the 64-channel code is never built.
         code = group_pointwise(feature, torch.einsum("rj,jis->ris", self.rank.weight, self.latent.weight))
         # Positions reach 127, where bfloat16 cannot tell neighbouring channels apart.
         with torch.autocast(feature.device.type, enabled=False):
-            offsets = functional.linear(code + self.rank.bias, self.spectral_basis()[1:])
-            travelled = functional.pad((functional.softplus(offsets) + sizes.WARP_EPSILON).cumsum(-1), (1, 0))
-            return travelled * (offsets.shape[-1] / (travelled[..., -1:] + sizes.WARP_EPSILON))
+            return functional.linear(code + self.rank.bias, self.spectral_basis())
 
     def forward(self, feature: Tensor) -> Tensor:
-        position = self.positions(feature)
-        projected: Tensor = self.project(interpolate(feature.to(position.dtype), position))
+        projected: Tensor = self.project(resample(feature, self.offsets(feature)))
         return projected

@@ -12,6 +12,8 @@ from torch import Tensor
 from fressdet.data.recipe import Recipe
 from fressdet.model.checkpoint import Weights
 from fressdet.network.fressdet import FressDet
+from fressdet.network.fused.library import best_build, native_kernels
+from fressdet.training.allocator import keep_freed_memory
 from fressdet.training.crops import Batch
 from fressdet.training.loss import detection_loss
 from fressdet.training.team import Team
@@ -40,7 +42,14 @@ class Learner:
         self.network = network.to(device).train()
         self.average = copy.deepcopy(self.network).eval().requires_grad_(False)
         self.device, self._recipe, self._team = device, recipe, team
-        self.precision = mixed_precision(device)
+        self.kernels = best_build() if device.type == "cpu" else None
+        # The kernels' float32 is faster than PyTorch's bfloat16.
+        self.precision = None if self.kernels else mixed_precision(device)
+        if device.type == "cpu":
+            keep_freed_memory()
+        # Walking the modules for these would cost every step several milliseconds.
+        self._parameters = list(self.network.parameters())
+        self._current, self._averaged = (list(model.state_dict().values()) for model in (self.network, self.average))
         by_role = defaultdict(list)
         for name, parameter in network.named_parameters():
             by_role[name.endswith("bias"), parameter.ndim > 1, any(part in name for part in _STEERING)].append(
@@ -70,18 +79,22 @@ class Learner:
     def learn(self, batch: Batch, step: int) -> Tensor:
         """Returns the loss terms. Raises `FloatingPointError`, with no weight updated, if they are not finite."""
         batch = Batch(*(part.to(self.device) for part in batch))
-        with torch.autocast(self.device.type, self.precision, enabled=self.precision is not None):
+        autocast = torch.autocast(self.device.type, self.precision, enabled=self.precision is not None)
+        with autocast, native_kernels(self.kernels):
             logits = self.network(batch.pixels)
         losses = detection_loss(logits, batch, self.network.spec.architecture.decoding, self._recipe)
         self._optimiser.zero_grad()
         losses.sum().backward()
-        self._team.average([parameter.grad for parameter in self.network.parameters() if parameter.grad is not None])
-        norm = torch.nn.utils.clip_grad_norm_(self.network.parameters(), _GRADIENT_CEILING, foreach=True)
+        gradients = [parameter.grad for parameter in self._parameters if parameter.grad is not None]
+        self._team.average(gradients)
+        norm = float(torch.stack(torch._foreach_norm(gradients)).norm())
         if not math.isfinite(norm):  # after the averaging, so that every process stops together
             raise FloatingPointError
+        if norm > _GRADIENT_CEILING:
+            torch._foreach_mul_(gradients, _GRADIENT_CEILING / norm)
         self._optimiser.step()
         share = max(1 / (1 + _AVERAGE_SHARE * step), 1 - _AVERAGE_DECAY)
-        torch._foreach_lerp_(list(self.average.state_dict().values()), list(self.network.state_dict().values()), share)
+        torch._foreach_lerp_(self._averaged, self._current, share)
         return losses.detach()
 
     def state(self) -> Weights:

@@ -1,0 +1,90 @@
+"""Runs a sequence of linear layers, with their batch norms and activations, on the training kernels.
+
+A layer's kernel stores its raw output and that output's statistics. The next one normalises and activates as it reads,
+so a norm costs no pass over memory. `native/training/batch_norm.h` has the other side of this interface.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from fressdet.model.architecture import BATCH_NORM_EPSILON, BATCH_NORM_MOMENTUM
+from fressdet.network.fused.library import KernelFunction, Kernels, addresses_of, sizes_of
+
+Kernel = Literal["pointwise", "depthwise", "identity"]
+
+
+class Norm(NamedTuple):
+    """A batch norm in training, and the activation after it."""
+
+    weight: Tensor
+    bias: Tensor
+    running_mean: Tensor
+    running_variance: Tensor
+    is_gelu: bool  # else SiLU
+
+
+class Link(NamedTuple):
+    """A linear map, and the norm after it."""
+
+    kernel: Kernel
+    weight: Tensor | None
+    norm: Norm | None = None
+
+
+def run(feature: Tensor, links: Sequence[Link]) -> Tensor:
+    """Apply the links in order to a feature (batch, rows, cols, slot, channel), and move their running statistics."""
+    if links[-1].norm:
+        links = [*links, Link("identity", None)]  # something must read the last output, to apply its norm
+    statistics, owed = None, None
+    for link in links:
+        affine = (owed.weight, owed.bias) if owed else (None, None)
+        feature, statistics = Layer.apply(feature, statistics, *affine, link.weight, link, bool(owed and owed.is_gelu))
+        owed = link.norm
+    return feature
+
+
+class Layer(KernelFunction):
+    """From a raw feature and the norm that it is owed, to a link's raw output and that output's statistics."""
+
+    @staticmethod
+    def forward(
+        context: Any,
+        feature: Tensor,
+        statistics: Tensor | None,
+        norm_weight: Tensor | None,
+        norm_bias: Tensor | None,
+        weight: Tensor | None,
+        link: Link,
+        is_gelu: bool,
+    ) -> tuple[Tensor, Tensor | None]:
+        out_width = feature.shape[-1] if weight is None else len(weight)
+        out = feature.new_empty(*feature.shape[:-1], out_width)
+        out_statistics = feature.new_empty(2, out_width) if link.norm else None
+        running = (link.norm.running_mean, link.norm.running_variance) if link.norm else (None, None)
+        dense_weight = None if weight is None else weight.contiguous()
+        inputs = feature.contiguous(), statistics, norm_weight, norm_bias, dense_weight
+
+        context.kernels, context.kernel = Kernels(), link.kernel
+        context.sizes = sizes_of(*feature.shape, out_width, is_gelu)
+        context.kernels.call(
+            f"{link.kernel}_forward",
+            addresses_of(*inputs, out, out_statistics),
+            context.sizes,
+            addresses_of(*running),
+            BATCH_NORM_MOMENTUM,
+            BATCH_NORM_EPSILON,
+        )
+        context.save_for_backward(*inputs, out if link.norm else None, out_statistics)
+        return out, out_statistics
+
+    @staticmethod
+    def backward(context: Any, at_out: Tensor, at_out_statistics: Tensor | None) -> tuple[Tensor | None, ...]:
+        values = context.saved_tensors
+        at_inputs = [None if tensor is None else torch.empty_like(tensor) for tensor in values[:-2]]
+        at_out = at_out.contiguous()
+        gradients = addresses_of(*at_inputs, at_out, at_out_statistics)
+        context.kernels.call(f"{context.kernel}_backward", addresses_of(*values), gradients, context.sizes)
+        return *at_inputs, None, None
