@@ -6,12 +6,25 @@ from typing import Any
 __version__ = "0.1.0"
 
 # SpeIWNet is public too, but needs PyTorch, so `import *` leaves it out.
-__all__ = ["Detections", "Detector", "FressDetError", "InputError", "ModelError", "UsageError"]
+__all__ = [
+    "Detections",
+    "Detector",
+    "FressDetError",
+    "InputError",
+    "ModelError",
+    "UsageError",
+    "evaluate",
+    "export",
+    "train",
+]
 
 _HOMES = {
     "Detector": "fressdet.detector",
     "Detections": "fressdet.detections",
     "SpeIWNet": "fressdet.variants.speiwnet",
+    "evaluate": "fressdet.tasks.evaluate",
+    "export": "fressdet_export.task",
+    "train": "fressdet.tasks.train",
 }
 
 

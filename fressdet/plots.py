@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fressdet.extras import require
-from fressdet.files import write_atomically
+from fressdet.publishing import write_and_warn
 
 Rows = Sequence[Mapping[str, float]]
 
@@ -24,12 +24,12 @@ def chart(path: Path, rows: int = 1, cols: int = 1, size: tuple[float, float] = 
         yield figure.subplots(rows, cols)
         picture = io.BytesIO()
         figure.savefig(picture, format="png", dpi=110)
-    write_atomically(path, picture.getvalue())
+    write_and_warn(path, picture.getvalue())
 
 
 def _lines(axes: Any, rows: Rows, x: str, columns: Sequence[str], **labels: Any) -> None:
     for column in columns:
-        axes.plot([row[x] for row in rows], [row[column] for row in rows], marker=".", label=column)
+        axes.plot([row[x] for row in rows], [row.get(column, np.nan) for row in rows], marker=".", label=column)
     axes.set(**labels)
     axes.grid(alpha=0.3)
     axes.legend()

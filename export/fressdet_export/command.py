@@ -1,4 +1,4 @@
-"""`fressdet-export`."""
+"""`fressdet-export`, which is also `fressdet export`."""
 
 from pathlib import Path
 from typing import Annotated, Literal
@@ -6,8 +6,7 @@ from typing import Annotated, Literal
 import typer
 
 from fressdet import terminal
-from fressdet.errors import UsageError
-from fressdet.terminal import messages, results
+from fressdet.terminal import results
 
 app = terminal.application()
 
@@ -16,7 +15,7 @@ app = terminal.application()
 def export(
     model: Annotated[
         str,
-        typer.Argument(metavar="MODEL", help="A checkpoint, the authors' .pt, or a bundled name: demo, ships, trees."),
+        typer.Argument(metavar="MODEL", help="A checkpoint, the authors' .pt, a run's folder, or a bundled name."),
     ],
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Default: MODEL's name with .onnx or .engine, in this folder.")
@@ -39,37 +38,20 @@ def export(
     ] = None,
 ) -> None:
     """Fold a model into ONNX or a TensorRT engine. The file is kept only if it matches the checkpoint."""
-    from fressdet import native
-    from fressdet.files import write_atomically
-    from fressdet.model.locate import is_engine, is_exported, locate
-    from fressdet.runtime.devices import parse_device
-    from fressdet.runtime.engine_file import Profile
-    from fressdet.runtime.gpu import Gpu
-    from fressdet_export.engine_export import EngineOptions, export_engine
-    from fressdet_export.graph import Form
-    from fressdet_export.onnx_export import export_onnx, open_exportable
-    from fressdet_export.parity import parity_cases
+    from fressdet_export.task import export
 
-    out = out or Path(f"{locate(model).stem}.{'engine' if engine else 'onnx'}")
-    if not is_exported(out) or (is_engine(out) and not engine):
-        raise UsageError(f"{out}: --out must end in .onnx, or in .engine together with --engine")
-    gpu_number = parse_device(device)
-    if gpu_number is None or max_size % 64:
-        raise UsageError(
-            f"an engine needs --device cuda and a --max-size that is a multiple of 64, not {device} and {max_size}"
-        )
-    checkpoint = open_exportable(model)
-    options = EngineOptions(engine or "fp32", plugins, Profile(max_batch, max_size), timing_cache)
-    gpu = Gpu(gpu_number, str(out)) if is_engine(out) else None
-    cases = parity_cases(checkpoint, check_on or ())
-    if gpu:
-        messages.print(f"TensorRT: {export_engine(checkpoint, model, cases, options, gpu, out)}")
-    else:
-        data, parities = export_onnx(checkpoint, model, cases, options.form if engine else Form.FUSED, engine == "fp16")
-        write_atomically(out, data)
-        for build, parity in parities.items():
-            messages.print(f"{'function bodies' if build == native.STOCK else native.describe(build)}: {parity}")
-    results.print(str(out))
+    written = export(
+        model,
+        out,
+        engine=engine,
+        plugins=plugins,
+        max_batch=max_batch,
+        max_size=max_size,
+        timing_cache=timing_cache,
+        device=device,
+        check_on=check_on or (),
+    )
+    results.print(str(written))
 
 
 def main() -> None:

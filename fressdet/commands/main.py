@@ -11,12 +11,16 @@ from fressdet.commands.detect import detect
 from fressdet.commands.evaluate import evaluate
 from fressdet.commands.info import info
 from fressdet.commands.train import train
+from fressdet_export.command import export
+from fressdet_serve.command import serve
 
 app = terminal.application()
 app.command("demo")(demo)
 app.command("detect")(detect)
 app.command("train")(train)
 app.command("eval")(evaluate)
+app.command("export")(export)
+app.command("serve")(serve)
 app.command("info")(info)
 app.command("bench")(bench)
 
@@ -33,7 +37,7 @@ def fressdet(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Find oriented objects in multiband imagery. See also fressdet-export and fressdet-serve."""
+    """Find oriented objects in multiband imagery."""
 
 
 def main() -> None:

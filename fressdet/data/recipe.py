@@ -74,3 +74,16 @@ def _setting(key: str, value: Any, default: Any) -> Any:
     if not 0 <= number <= (1 if key in _FRACTIONS else 2**32):
         raise ValueError("give a number from 0 to 1" if key in _FRACTIONS else "give a number from 0 up")
     return int(number) if isinstance(default, int) else number
+
+
+def recipe_text(recipe: Recipe) -> str:
+    """Return the line of a dataset file that gives this recipe."""
+    settings = []
+    for name, value in vars(recipe).items():
+        if value == getattr(Recipe, name) and name not in ("batch", "crops", "learning_rate", "zoom"):
+            continue
+        if name == "crops":
+            settings.append(f"crops: {list(value) or 'whole'}")
+        else:
+            settings.append(f"{name}: {str(value).lower() if isinstance(value, bool) else format(value, 'g')}")
+    return f"recipe: {{{', '.join(settings)}}}"

@@ -1,21 +1,31 @@
-"""From a dataset file to the labelled images of one split."""
+"""From a dataset file to the labelled images of its splits."""
 
-import glob
-from collections.abc import Iterator
-from contextlib import closing
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass, field, replace
+from itertools import compress
 from pathlib import Path
 
+import numpy as np
+import shapely
+
 from fressdet.data.dataset_file import Dataset
+from fressdet.data.holdout import hold_out
+from fressdet.data.image_lists import Listing, list_images
 from fressdet.data.labels.collector import Collector
 from fressdet.data.labels.finding import FOLDERS, LabelFinder
-from fressdet.data.labels.text import lines_of
+from fressdet.data.notes import Notes
 from fressdet.data.sample import Sample
 from fressdet.errors import InputError
-from fressdet.raster.bands import choose_bands
-from fressdet.raster.listing import images_in, with_companions, without_companions
-from fressdet.raster.opening import open_source
+from fressdet.raster.area import Area, read_area
+from fressdet.raster.bands import BandChoice, choose_bands
+from fressdet.raster.listing import with_companions
+from fressdet.raster.opening import Hints, open_with
+from fressdet.raster.source import Source
 from fressdet.spelling import Spelling, spelled_as
+
+_PARTLY_LABELLED = 0.25  # of a raster, within which all of its labels lie
+_LARGE_RASTER = 1000**2
 
 
 @dataclass
@@ -23,16 +33,15 @@ class Split:
     name: str
     samples: list[Sample] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)  # every bad file and line
-    guessed_axes: set[str] = field(default_factory=set)
+    notes: Notes = field(default_factory=Notes)
     unlabelled: int = 0
 
+    @property
+    def objects(self) -> int:
+        return sum(len(sample.truth) for sample in self.samples)
+
     def warnings(self) -> list[str]:
-        """Normalised labels fit a transposed image too, so nothing else would show a wrong order."""
-        return [
-            f"warning: the .npy files of {self.name} were taken as {order}; state the order with axes in the dataset "
-            "file (the authors' arrays are band,col,row)"
-            for order in sorted(self.guessed_axes)
-        ]
+        return self.notes.lines()
 
     def require_sound(self) -> None:
         if self.problems:
@@ -40,65 +49,171 @@ class Split:
             raise InputError(self.problems[0] + (f" (and {more} more in {self.name})" if more else ""))
 
 
-def read_split(dataset: Dataset, name: str, band_count: int | None = None) -> Split:
-    """Without a count from the caller or the file, the first image sets it."""
-    if name not in dataset.splits:
-        raise InputError(f"{dataset.file}: has no {name} split; add '{name}: FOLDER'")
-    keys = dict(_images(dataset, name))
-    finder, split = LabelFinder(dataset.labels.get(name)), Split(name)
-    band_count = band_count or dataset.channels
-    for image in without_companions(list(keys), dataset.companions):
-        try:
-            files = with_companions(image, dataset.companions)
-            with spelled_as(Spelling.DATASET), closing(open_source(files, dataset.axes)) as source:
-                choice = choose_bands(source, band_count, dataset.bands, merge_grey=True)
-                collector = Collector(dataset.rules, source.rows, source.cols)
-                split.unlabelled += not finder.read(Path(image), keys[image], source, collector)
-        except InputError as error:
-            split.problems.append(str(error))
-            continue
-        band_count = len(choice.data)
-        split.problems += collector.problems
-        split.guessed_axes |= {part.guessed_axes for part in source.parts() if part.guessed_axes}
-        truth = collector.detections()
-        split.samples.append(Sample(tuple(map(Path, files)), choice, source.rows, source.cols, truth, dataset.axes))
-    if split.unlabelled == len(split.samples) and not split.problems:
-        raise InputError(
-            f"{dataset.file}: no image of {name} has labels; put them in a folder called {' or '.join(FOLDERS)} "
-            "beside the images' folder, or give their place as labels"
-        )
+def read_split(
+    dataset: Dataset, name: str, band_count: int | None = None, band_names: Sequence[str] | None = None
+) -> Split:
+    """Read one split, with the labels that no image of the dataset takes among its warnings."""
+    reader = DatasetReader(dataset, band_count, band_names)
+    split = reader.split(name)
+    reader.note_leftovers(split.notes)
     return split
 
 
-def _images(dataset: Dataset, split: str) -> Iterator[tuple[str, str]]:
-    """Each image's path, and its name in label files."""
-    for entry in dataset.splits[split]:
-        path = dataset.root / entry
-        if not path.exists() and entry.startswith("../"):  # as Roboflow writes it
-            path = dataset.root / entry.removeprefix("../")
-        if path.is_file() and path.suffix.lower() == ".txt":
-            found = [_listed(dataset, path, line) for _, line in lines_of(path)]
-        else:
-            matches = (
-                [path]
-                if path.exists()
-                else sorted(dataset.root / match for match in glob.glob(entry, root_dir=dataset.root, recursive=True))
+class DatasetReader:
+    """Reads splits on demand. The bands are a model's, if it gives them; else the first image's stand for all."""
+
+    def __init__(
+        self, dataset: Dataset, band_count: int | None = None, band_names: Sequence[str] | None = None
+    ) -> None:
+        self._dataset, self._band_count, self._band_names = dataset, band_count or dataset.channels, band_names
+        self._hints = Hints(
+            dataset.axes, nodata=dataset.nodata, wanted=dataset.bands or band_names or dataset.band_names
+        )
+        self._scalings: list[tuple[float, float] | None] | None = None  # as the first image declares them
+        self._finders: dict[Path | None, LabelFinder] = {}
+        self._splits: dict[str, Split] = {}
+        self._listings: dict[str, Listing] = {}
+
+    def split(self, name: str) -> Split:
+        if name not in self._splits:
+            with spelled_as(Spelling.DATASET):
+                if self._dataset.holdout and name in ("train", "val"):
+                    self._hold_out(self._dataset.holdout)
+                else:
+                    self._splits[name] = self._read(name)
+        return self._splits[name]
+
+    def note_leftovers(self, notes: Notes) -> None:
+        """Count the labels that no image takes, in the places that have been read."""
+        dataset = self._dataset
+        lists = [dataset.root / entry for entries in dataset.splits.values() for entry in entries]
+        for finder in self._finders.values():
+            finder.report(notes, {*lists, *dataset.areas.values(), *dataset.labels.values()}, self._open)
+
+    def label_folders(self) -> set[Path]:
+        """Return the folders in which labels have been looked for."""
+        return {folder for finder in self._finders.values() for folder in finder.folders()}
+
+    def _hold_out(self, share: float) -> None:
+        dataset, train = self._dataset, self._read("train")
+        val = Split("val")
+        if train.objects and not train.problems:
+            train.samples, val.samples = hold_out(train.samples, share, dataset.seed, train.notes, dataset.file)
+        val.problems, val.notes = train.problems, train.notes
+        self._splits |= {"train": train, "val": val}
+
+    def _read(self, name: str) -> Split:
+        dataset, split = self._dataset, Split(name)
+        (images, skipped), finder = self._listed(name), self._finder(name)
+        for path in skipped:
+            split.notes.add("files of no known kind, which were skipped", path, "name such an image in the split")
+        area = read_area(dataset.areas[name]) if name in dataset.areas else None
+        for remark in area.notes if area else ():
+            split.notes.add_remark(remark)
+        for image in images:
+            try:
+                with closing(self._open(image)) as source:
+                    self._add_sample(image, source, finder, area, split)
+            except InputError as error:
+                split.problems.append(str(error))
+        split.problems = list(dict.fromkeys(split.problems))  # a shared file's fault comes up for each image
+        if not (split.samples or split.problems):
+            raise InputError(f"{dataset.areas[name]}: covers no image of {name}; check its CRS, or correct area")
+        if split.unlabelled == len(split.samples) and not split.problems:
+            raise self._no_labels(name)
+        return split
+
+    def _add_sample(self, image: Path, source: Source, finder: LabelFinder, area: Area | None, split: Split) -> None:
+        dataset = self._dataset
+        choice = self._choose_bands(source, split.notes)
+        collector = Collector(dataset.rules, source.rows, source.cols, split.notes)
+        has_labels = finder.read(image, source, collector)
+        split.problems += collector.problems
+        truth = replace(collector.detections(), georeference=source.georeference)
+        files = tuple(map(Path, with_companions(str(image), dataset.companions)))
+        whole = Sample(files, choice, source.rows, source.cols, truth, self._hints)
+        whole = replace(whole, ignored=collector.ignored(), places=tuple(collector.places))
+        sample = _within(whole, area.in_pixels(source), split) if area else whole
+        if sample is None:
+            return
+        split.samples.append(sample)
+        _note_assumptions(source, choice.notes, split.notes)
+        if not has_labels:
+            split.unlabelled += 1
+            split.notes.add("images with no labels, which count as background", image)
+        elif area is None and source.georeference and _labels_huddle(sample):
+            split.notes.add(
+                "rasters with all of their labels in one part, whose rest counts as background",
+                image,
+                "if only that part was labelled, outline it in a layer and give that as area",
             )
-            images = [image for match in matches for image in (images_in(match) if match.is_dir() else [match])]
-            found = [(str(image), _key(dataset, image)) for image in images]
-        if not found:
-            raise InputError(f"{dataset.file}: {split} names {path}, which holds no images; correct {split} or path")
-        yield from found
+
+    def _choose_bands(self, source: Source, notes: Notes) -> BandChoice:
+        choice = choose_bands(source, self._band_count, self._dataset.bands, merge_grey=True, names=self._band_names)
+        bands = [source.bands[index] for index in choice.data]
+        self._band_count, self._band_names = len(bands), self._band_names or [band.name for band in bands]
+        self._scalings = self._scalings or [band.scaling for band in bands]
+        if self._dataset.reflectance is None and self._scalings != [band.scaling for band in bands]:
+            notes.add(
+                "images that declare another scale or offset than the first, which is not applied",
+                source.name,
+                "give the value of full reflectance as reflectance, such as 10000",
+            )
+        return choice
+
+    def _open(self, image: Path) -> Source:
+        return open_with(with_companions(str(image), self._dataset.companions), self._hints)
+
+    def _listed(self, name: str) -> Listing:
+        if name not in self._listings:
+            self._listings[name] = list_images(self._dataset, name)
+        return self._listings[name]
+
+    def _finder(self, name: str) -> LabelFinder:
+        """One finder serves the splits that share a place, so that it knows what none of them takes."""
+        location = self._dataset.labels.get(name)
+        if location not in self._finders:
+            images: dict[Path, str] = {}
+            for other in self._dataset.splits:
+                if self._dataset.labels.get(other) == location:
+                    with suppress(InputError):  # a split's faults are reported when it is read
+                        images |= self._listed(other).images
+            self._finders[location] = LabelFinder(location, images)
+        return self._finders[location]
+
+    def _no_labels(self, name: str) -> InputError:
+        leftovers = Notes()
+        self.note_leftovers(leftovers)
+        advice = (
+            f"put them in a folder called {' or '.join(FOLDERS)} beside the images' folder, "
+            "or give their place as labels"
+        )
+        if location := self._dataset.labels.get(name):
+            advice = f"{location} holds none, so correct labels"
+        return InputError(f"{self._dataset.file}: no image of {name} has labels; {[*leftovers.lines(), advice][0]}")
 
 
-def _listed(dataset: Dataset, listing: Path, line: str) -> tuple[str, str]:
-    if dataset.image_pattern:
-        return str(dataset.root / dataset.image_pattern.replace("{}", line)), line
-    image = (listing.parent if line.startswith("./") else dataset.root) / line.replace("\\", "/")
-    return str(image), image.stem
+def _within(whole: Sample, area: shapely.Geometry, split: Split) -> Sample | None:
+    sample = whole.confined_to(area)
+    if sample is None:
+        split.notes.add("images outside area, which are left out", whole.files[0])
+    outside = ~sample.on_ground(whole.truth.boxes[:, :2]) if sample else np.ones(len(whole.truth), bool)
+    for place in compress(whole.places, outside):
+        split.notes.add("objects outside area, which are neither target nor background", place)
+    return sample
 
 
-def _key(dataset: Dataset, image: Path) -> str:
-    before, marker, after = Path(dataset.image_pattern or "").name.partition("{}")
-    matches = marker and image.name.startswith(before) and image.name.endswith(after)
-    return image.name.removeprefix(before).removesuffix(after) if matches else image.stem
+def _note_assumptions(source: Source, band_notes: tuple[str, ...], notes: Notes) -> None:
+    """Normalised labels fit a transposed image too, so nothing else would show a wrong order of axes."""
+    orders = sorted({part.guessed_axes for part in source.parts() if part.guessed_axes})
+    for order in orders:
+        remedy = "state the order with axes in the dataset file (the authors' arrays are band,col,row)"
+        notes.add(f"arrays taken as {order}", source.name, remedy)
+    for remark in (*(() if orders else source.notes), *band_notes):
+        notes.add_remark(remark)
+
+
+def _labels_huddle(sample: Sample) -> bool:
+    if len(sample.truth) < 5 or sample.frame.area < _LARGE_RASTER:
+        return False
+    return bool(np.ptp(sample.truth.corners, axis=(0, 1)).prod() < _PARTLY_LABELLED * sample.frame.area)

@@ -1,12 +1,15 @@
 """What a model must know of its training imagery."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fressdet.data.sample import Sample
 from fressdet.errors import InputError
 from fressdet.model.spec import Band
+from fressdet.raster.image import Image
 from fressdet.raster.window import Window
 
 _WINDOWS = 256
@@ -14,17 +17,16 @@ _WINDOW_SIZE = 512
 _PIXELS_A_WINDOW = 4096
 
 
-def band_statistics(samples: Sequence[Sample], given_names: Sequence[str] | None = None) -> tuple[Band, ...]:
-    """From windows spread over the images, leaving nodata out."""
+def band_statistics(
+    samples: Sequence[Sample], given_names: Sequence[str] | None = None, reflectance: float | None = None
+) -> tuple[Band, ...]:
+    """Measure windows spread over the images, leaving out nodata and held-out ground."""
     random = np.random.default_rng(0)
     pieces, extremes = [], []
     for index in np.linspace(0, len(samples) - 1, min(_WINDOWS, 16 * len(samples))).round().astype(int):
-        with samples[index].open() as image:
-            rows, cols = min(image.rows, _WINDOW_SIZE), min(image.cols, _WINDOW_SIZE)
-            top, left = random.integers([image.rows - rows + 1, image.cols - cols + 1]).tolist()
-            patch = image.read(Window(top, left, rows, cols), [np.nan] * len(image.choice.data))
+        with samples[index].open(reflectance=reflectance) as image:
+            values = _some_values(samples[index], image, random)
             names = [image.source.bands[band].name for band in image.choice.data]
-        values = patch.pixels[:, np.isfinite(patch.pixels).all(0)]
         if values.size:
             pieces.append(values[:, random.integers(values.shape[1], size=_PIXELS_A_WINDOW)])
             extremes += [values.min(1), values.max(1)]
@@ -51,6 +53,23 @@ def band_statistics(samples: Sequence[Sample], given_names: Sequence[str] | None
         )
         for number, (name, mean, deviation, low, high) in enumerate(columns, 1)
     )
+
+
+def _some_values(sample: Sample, image: Image, random: np.random.Generator) -> NDArray[np.float32]:
+    """One window's pixels, shaped (bands, pixels). Where a raster is mostly void, its objects show where it is not."""
+    size = np.minimum((image.rows, image.cols), _WINDOW_SIZE)
+    room: NDArray[np.int64] = np.subtract((image.rows, image.cols), size)
+
+    def values_at(origin: NDArray[Any]) -> NDArray[np.float32]:
+        pixels = sample.visible_pixels(image, Window(*origin.clip(0, room).astype(int).tolist(), *size.tolist()))
+        return pixels[:, np.isfinite(pixels).all(0)]
+
+    anywhere = random.integers(room + 1) if sample.area is None else sample.random_point(random)[::-1] - size / 2
+    values = values_at(anywhere)
+    if values.size or not len(sample.truth):
+        return values
+    x, y = sample.truth.boxes[random.integers(len(sample.truth)), :2]
+    return values_at((y, x) - size / 2)
 
 
 def ground_resolution(samples: Sequence[Sample]) -> float | None:

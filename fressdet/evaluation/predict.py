@@ -1,15 +1,20 @@
 """Runs a model over labelled images, upright or turned."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 import PIL.Image
+import shapely
+from numpy.typing import NDArray
 
+from fressdet.data.cutout import Cutout
 from fressdet.data.sample import Sample
-from fressdet.detections import Detections
-from fressdet.evaluation.metrics import Pair
-from fressdet.geometry.boxes import transform
+from fressdet.detections import Detections, concatenate
+from fressdet.evaluation.metrics import IOU_THRESHOLDS, Pair
+from fressdet.geometry.boxes import Floats, areas, transform
+from fressdet.geometry.overlap import overlaps
 from fressdet.pipeline.options import Options
 from fressdet.pipeline.runner import Runner
 from fressdet.pipeline.scan import Scan
@@ -19,20 +24,64 @@ from fressdet.raster.window import Window
 
 EVALUATION_CONFIDENCE = 0.001
 
+_CONTEXT = 64  # pixels, after zoom, that the network sees around labelled ground
+
 
 def predict(runner: Runner, sample: Sample, degrees: float = 0.0, largest_side: int | None = None) -> Pair:
-    options = Options(conf=EVALUATION_CONFIDENCE, bands=[index + 1 for index in sample.choice.data]).fitted(
-        largest_side
-    )
+    """Return what a model finds on a sample's labelled ground, and the truth. Both are in the sample's own pixels."""
+    spec = runner.spec
+    options = Options(conf=EVALUATION_CONFIDENCE, bands=[index + 1 for index in sample.choice.data])
+    options = options.fitted(largest_side)
+
+    def detect(source: Source) -> Detections:
+        if not degrees % 360:
+            return Scan(spec, source, options).run(runner)
+        turned, matrix, shift = _turn(Image(source, sample.choice, reflectance=spec.reflectance), degrees)
+        found = Scan(spec, turned, replace(options, bands=None)).run(runner)
+        return replace(found, boxes=transform(found.boxes, matrix.T, -matrix.T @ shift))
+
     with sample.open() as image:
-        source, truth = image.source, sample.truth
-        if degrees % 360:
-            (source, truth), options = turn(image, truth, degrees), replace(options, bands=None)
-        return Scan(runner.spec, source, options).run(runner), truth
+        if sample.area is None:
+            found = detect(image.source)
+        else:
+            margin = max(_CONTEXT, spec.object_length) / spec.zoom
+            found = concatenate(list(_detect_near(sample.area, margin, image.source, detect))).best_first()
+    return found[~_is_excused(found, sample)], sample.truth
 
 
-def turn(image: Image, truth: Detections, degrees: float) -> tuple[Source, Detections]:
-    """Counter-clockwise and bilinear, on a canvas that keeps the whole image. The rest is nodata."""
+def _detect_near(
+    area: shapely.Geometry, margin: float, source: Source, detect: Callable[[Source], Detections]
+) -> Iterator[Detections]:
+    """Each patch of ground is detected with its surroundings, so that the cost follows the area and not the raster."""
+    parts = shapely.get_parts(area)
+    for patch in shapely.get_parts(shapely.union_all(shapely.buffer(parts, margin / 2, join_style="mitre"))):
+        cutout = Cutout(source, patch, margin / 2)
+        found = detect(cutout)
+        found = replace(found, boxes=found.boxes + np.array([cutout.window.left, cutout.window.top, 0, 0, 0]))
+        yield found[shapely.intersects_xy(patch, found.boxes[:, :2])]
+
+
+def _is_excused(found: Detections, sample: Sample) -> NDArray[np.bool_]:
+    """Which boxes are neither right nor wrong: those off the labelled ground, or mostly on an ignored object.
+
+    As in COCO, one that fits a labelled object still counts.
+    """
+    excused = ~sample.on_ground(found.boxes[:, :2])
+    if len(sample.ignored):
+        on_ignored = overlaps(found.boxes, sample.ignored)
+        excused[on_ignored.first[on_ignored.area >= areas(found.boxes)[on_ignored.first] / 2]] = True
+    candidates = np.flatnonzero(excused)
+    fitting = overlaps(found.boxes[candidates], sample.truth.boxes)
+    same_class = found.class_ids[candidates[fitting.first]] == sample.truth.class_ids[fitting.second]
+    excused[candidates[fitting.first[same_class & (fitting.iou >= IOU_THRESHOLDS[0])]]] = False
+    return excused
+
+
+def _turn(image: Image, degrees: float) -> tuple[Source, Floats, Floats]:
+    """Counter-clockwise and bilinear, on a canvas that keeps the whole image. The rest is nodata.
+
+    Also returns the matrix and the shift that take the image's points there.
+    """
     cos, sin = (round(function(math.radians(degrees)), 12) for function in (math.cos, math.sin))
     matrix, size = np.array([[cos, sin], [-sin, cos]]), np.array([image.cols, image.rows])
     canvas = np.ceil(np.abs(matrix) @ size).astype(int)
@@ -46,4 +95,4 @@ def turn(image: Image, truth: Detections, degrees: float) -> tuple[Source, Detec
         )
         for plane in pixels
     ]
-    return ArraySource(np.array(planes), image.source.name), replace(truth, boxes=transform(truth.boxes, matrix, shift))
+    return ArraySource(np.array(planes), image.source.name), matrix, shift

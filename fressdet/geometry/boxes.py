@@ -29,17 +29,19 @@ def from_corners(corners: ArrayLike) -> Floats:
     points = np.asarray(corners, dtype=np.float64)
     if not len(points):
         return np.empty((0, 5))
-    # That rectangle has a side along an edge of the hull, and every such edge joins two of the points.
-    first, second = np.triu_indices(points.shape[1], 1)
-    edges = points[:, second] - points[:, first]
-    angles = np.arctan2(edges[..., 1], edges[..., 0])
+    local = points - points[:, :1]  # so that distance from the origin costs no precision
+    # The envelope is a line or a point where the points are degenerate, so only its direction is taken.
+    outline, owner = shapely.get_coordinates(shapely.oriented_envelope(shapely.multipoints(local)), return_index=True)
+    first = np.searchsorted(owner, np.arange(len(points)))
+    second = np.minimum(first + 1, np.searchsorted(owner, np.arange(len(points)), side="right") - 1)
+    dx, dy = (outline[second] - outline[first]).T
+    angles = np.arctan2(dy, dx)
     cos, sin = np.cos(angles), np.sin(angles)
-    axes = np.stack([np.stack([cos, sin], -1), np.stack([-sin, cos], -1)], -2)
-    projected = np.einsum("neac,nkc->neak", axes, points - points[:, :1])
-    low, high = projected.min(-1), projected.max(-1)
-    best = np.arange(len(points)), (high - low + 1e-9).prod(-1).argmin(1)
-    centres = points[:, 0] + np.einsum("na,nac->nc", (low + high)[best] / 2, axes[best])
-    return canonical(np.column_stack([centres, (high - low)[best], angles[best]]))
+    axes = np.stack([cos, sin, -sin, cos], -1).reshape(-1, 2, 2)  # along, then across
+    projected = local @ axes.transpose(0, 2, 1)
+    low, high = projected.min(1), projected.max(1)
+    centres = points[:, 0] + ((low + high)[:, None] / 2 @ axes)[:, 0]
+    return canonical(np.column_stack([centres, high - low, angles]))
 
 
 def transform(boxes: Floats, matrix: ArrayLike, shift: ArrayLike = (0, 0)) -> Floats:

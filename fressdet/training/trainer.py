@@ -3,29 +3,27 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from contextlib import closing
+from dataclasses import asdict, replace
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from fressdet import __version__
-from fressdet.data import statistics
-from fressdet.data.dataset_file import Dataset
 from fressdet.data.sample import Sample
 from fressdet.errors import FressDetError
-from fressdet.evaluation.predict import predict
-from fressdet.evaluation.report import evaluate
-from fressdet.model.architecture import Architecture
 from fressdet.model.checkpoint import Checkpoint, save_checkpoint
 from fressdet.model.spec import ModelSpec
 from fressdet.raster.window import Window
 from fressdet.training.crops import CropSampler
 from fressdet.training.learner import Learner
 from fressdet.training.loss import LOSSES
-from fressdet.training.run_folder import RunFolder, RunState
+from fressdet.training.plan import Plan, start_as_candidate
+from fressdet.training.run_folder import RunFolder, RunState, require_same_settings
 from fressdet.training.team import Team
 from fressdet.training.transfer import transfer
+from fressdet.training.validation import validate
 from fressdet.variants.build import build_network
 
 _SAVE_SECONDS = 60
@@ -34,35 +32,11 @@ _VALIDATION_SHARE = 0.1  # of a timed run, beyond which validations are skipped
 _PROBE_SIZE = 128
 
 
-@dataclass(frozen=True)
-class Plan:
-    dataset: Dataset
-    train: Sequence[Sample]
-    val: Sequence[Sample]
-    spec: ModelSpec
-    minutes: float | None = None
-    start: Checkpoint | None = None
-
-
-def describe_model(dataset: Dataset, train: Sequence[Sample], architecture: Architecture) -> ModelSpec:
-    recipe = dataset.recipe
-    return ModelSpec(
-        architecture,
-        statistics.band_statistics(train, dataset.band_names),
-        dataset.classes,
-        iou=recipe.iou,
-        resolution=statistics.ground_resolution(train),
-        zoom=recipe.zoom,
-        object_length=round(statistics.object_length(train) * recipe.zoom, 1),
-        description=dataset.description,
-        reflectance=dataset.reflectance,
-    )
-
-
 class Trainer:
-    def __init__(self, plan: Plan, folder: RunFolder, team: Team, resume: bool) -> None:
+    def __init__(self, plan: Plan, folder: RunFolder, team: Team, stored: Checkpoint | None = None) -> None:
+        """`stored` is the last checkpoint of the run to continue."""
         self._plan, self._folder, self._team = plan, folder, team
-        self._recipe = recipe = plan.dataset.recipe
+        self._recipe = recipe = plan.recipe
         settings = asdict(recipe) | {
             "classes": plan.spec.classes,
             "bands": len(plan.spec.bands),
@@ -71,13 +45,16 @@ class Trainer:
             "processes": team.size,
         }
         torch.manual_seed(recipe.seed)
-        if resume and folder.last.exists():
-            stored, self.state = folder.stored(settings)
-            self._spec, self.state.minutes = stored.spec, plan.minutes or self.state.minutes
+        if stored:
+            self._spec, self.state = stored.spec, RunState.of(stored)
+            require_same_settings(self.state, settings, folder.last)
+            self.state.minutes = plan.minutes or self.state.minutes
+            self.state.epochs = plan.epochs or self.state.epochs
             self._learner = Learner(build_network(stored.spec, stored.weights), recipe, team)
             self._learner.restore(stored.training_tensors)
         else:
-            self._spec, self.state = plan.spec, RunState(plan.minutes, settings=settings)
+            self._spec, self.state = plan.spec, RunState(plan.minutes, plan.epochs, settings=settings)
+            self.state.loss_sums = [0.0] * len(LOSSES)
             network = build_network(plan.spec)
             if plan.start:
                 network = build_network(plan.spec, transfer(plan.start, plan.spec, network.weights()))
@@ -85,26 +62,39 @@ class Trainer:
         self._sampler = CropSampler(plan.train, self._spec, recipe)
         self._steps_an_epoch = self._sampler.steps_an_epoch / team.size
         # A time limit alone sets the length of the run, unless the recipe has a length of its own.
-        epochs = recipe.epochs or (math.inf if self.state.minutes else recipe.PAPER_EPOCHS)
+        epochs = self.state.epochs or recipe.epochs or (math.inf if self.state.minutes else recipe.PAPER_EPOCHS)
         self._steps = float(np.ceil(epochs * self._steps_an_epoch))
         self._probe = _probe(plan.val, self._spec)
+        self._criterion = "f_score" if plan.dataset.point_radius else "ap"
 
     def progress(self) -> float:
         state = self.state
         return min(max(state.step / self._steps, state.seconds / 60 / state.minutes if state.minutes else 0), 1)
 
-    def run(self, report: Callable[[float], None] = lambda _: None) -> None:
-        """`report` gets the loss after each step."""
-        state, team = self.state, self._team
-        if team.leads:
+    def start_is_best(self) -> bool:
+        """Whether no validation has matched that of the starting model."""
+        log = self.state.log
+        return bool(log) and max(reversed(log), key=lambda row: row[self._criterion])["step"] == 0
+
+    def run(self, report: Callable[[float | None], None] = lambda _: None) -> None:
+        """Train to the end. `report` gets the loss after each step, and None once the starting model is scored."""
+        if self._team.leads:
             self._folder.write_settings(
-                state,
+                self.state,
                 dataset=str(self._plan.dataset.file),
                 architecture=self._spec.architecture,
                 version=__version__,
-                device=str(team.device),
+                device=str(self._team.device),
                 precision=str(self._learner.precision or torch.float32),
             )
+            if not (self.state.step or self.state.log) and (start := start_as_candidate(self._plan)):
+                self._validate_start(start)
+                report(None)
+        with closing(self._sampler):
+            self._loop(report)
+
+    def _loop(self, report: Callable[[float], None]) -> None:
+        state, team = self.state, self._team
         started = saved = clock = time.monotonic()
         validating = 0.0
         while (progress := self.progress()) < 1:
@@ -123,8 +113,7 @@ class Trainer:
                 self._validate(rate)
                 validating += time.monotonic() - clock
             if due or self.progress() == 1 or clock - saved > _SAVE_SECONDS:
-                last = replace(self._checkpoint(), training_tensors=self._learner.state(), training_state=asdict(state))
-                save_checkpoint(last, self._folder.last)
+                self._save_last()
                 saved = clock
             report(sum(losses))
 
@@ -141,23 +130,27 @@ class Trainer:
     def _checkpoint(self) -> Checkpoint:
         return Checkpoint(self._spec, self._learner.average.weights(), self._probe)
 
-    def _validate(self, rate: float) -> None:
-        plan, state = self._plan, self.state
-        pairs = [predict(self._learner.average, sample) for sample in plan.val]
-        evaluation = evaluate(plan.dataset, plan.val, pairs, self._spec.classes)
-        confidence = float(f"{evaluation.deciding.best_confidence() or ModelSpec.confidence:.3g}")
-        figures = evaluation.summary(confidence)
-        self._spec = replace(
-            self._spec, confidence=confidence, validation={key: round(value, 4) for key, value in figures.items()}
-        )
+    def _save_last(self) -> None:
+        last = replace(self._checkpoint(), training_tensors=self._learner.state(), training_state=asdict(self.state))
+        save_checkpoint(last, self._folder.last)
 
-        criterion = "f_score" if evaluation.by_distance else "ap"
-        if all(figures[criterion] >= row[criterion] for row in state.log):
+    def _validate_start(self, start: Checkpoint) -> None:
+        """The starting model is the first `best`, so that fine-tuning never ends on a worse one."""
+        spec, figures = validate(start, self._plan, self._team.device)
+        probe = _probe(self._plan.val, spec) if start.probe is None else start.probe
+        save_checkpoint(replace(start, spec=spec, probe=probe), self._folder.best)
+        self.state.log.append({"step": 0, "epoch": 0, "minutes": 0, **figures})
+        self._save_last()
+
+    def _validate(self, rate: float) -> None:
+        state = self.state
+        self._spec, figures = validate(self._checkpoint(), self._plan, self._team.device)
+        if all(figures[self._criterion] >= row[self._criterion] for row in state.log):
             save_checkpoint(self._checkpoint(), self._folder.best)
         steps = state.step - (state.log[-1]["step"] if state.log else 0)
         losses = {name: total / steps for name, total in zip(LOSSES, state.loss_sums, strict=True)}
         when = {"step": state.step, "epoch": state.step / self._steps_an_epoch, "minutes": state.seconds / 60}
-        state.log.append({**when, "learning_rate": rate, **losses, **figures, "confidence": confidence})
+        state.log.append({**when, "learning_rate": rate, **losses, **figures})
         state.loss_sums = [0.0] * len(LOSSES)
         self._folder.write_log(state.log)
 
@@ -166,7 +159,7 @@ def _probe(samples: Sequence[Sample], spec: ModelSpec) -> NDArray[np.float32]:
     """A small real tile around an object, for every export of this model to be checked on."""
     sample = max(samples, key=lambda sample: len(sample.truth))
     x, y = sample.truth.boxes[0, :2] if len(sample.truth) else (0, 0)
-    with sample.open(spec.zoom) as image:
+    with sample.open(spec.zoom, spec.reflectance) as image:
         top, left = (
             max(min(int(centre * spec.zoom) - _PROBE_SIZE // 2, size - _PROBE_SIZE), 0)
             for centre, size in ((y, image.rows), (x, image.cols))

@@ -1,58 +1,85 @@
-"""COCO JSON. An outline gives an oriented box; without one, the upright `bbox` is used."""
+"""COCO JSON. A polygon gives an oriented box. Without one, `bbox` does, turned by CVAT's `rotation` if it has one."""
 
 from collections import defaultdict
-from pathlib import Path, PurePosixPath
+from functools import partial
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from fressdet.data.labels.catalogue import Listed
 from fressdet.data.labels.collector import Collector, numbers
+from fressdet.data.labels.parts import separate_objects
+from fressdet.data.labels.rules import IGNORED
 from fressdet.errors import InputError, first_line
 
 _FORM = "a category_id, and a polygon segmentation or a bbox of left, top, width, height"
 
 
-class CocoLabels:
-    def __init__(self, path: Path, document: dict[str, Any]) -> None:
-        self._path = path
-        self._images = defaultdict(list)
-        self._annotations = defaultdict(list)
-        try:
-            self._names = {category["id"]: category["name"] for category in document["categories"]}
-            for image in document["images"]:
-                name = PurePosixPath(image["file_name"].replace("\\", "/"))
-                self._images[name.name].append((name.parts, image["id"]))
-            for index, annotation in enumerate(document.get("annotations", ())):
-                self._annotations[annotation["image_id"]].append((index, annotation))
-        except (KeyError, TypeError, AttributeError) as error:
-            raise InputError(
-                f"{path}: is not COCO (at {first_line(error)}); expected images, annotations and categories"
-            ) from error
+def list_coco(path: Path, document: dict[str, Any]) -> list[Listed]:
+    by_image: dict[str, list[tuple[int, Any]]] = defaultdict(list)
 
-    def read(self, image: Path, collector: Collector) -> bool:
-        """Whether the file lists the image."""
-        entries = self._images.get(image.name, [])
-        if len(entries) > 1:
-            entries = [(parts, key) for parts, key in entries if image.parts[-len(parts) :] == parts]
-            if len(entries) != 1:
-                raise InputError(
-                    f"{self._path}: lists several images called {image.name}; give each its folder in file_name"
-                )
-        for index, annotation in self._annotations[entries[0][1]] if entries else ():
-            with collector.entry(f"{self._path}: annotations[{index}]", _FORM):
-                if not annotation.get("iscrowd"):
-                    self._read_object(annotation, collector)
-        return bool(entries)
+    def read_image(image: dict[str, Any], collector: Collector) -> None:
+        collector.check_size(f"{path} for {image['file_name']}", image.get("width"), image.get("height"))
+        for index, annotation in by_image[str(image["id"])]:
+            with collector.entry(f"{path}: annotations[{index}]", _FORM):
+                _read_object(annotation, names, collector)
 
-    def _read_object(self, annotation: dict[str, Any], collector: Collector) -> None:
-        if annotation.get("category_id") not in self._names:
-            raise ValueError(f"has category {annotation.get('category_id')!r}, which the file does not list")
-        class_id = collector.rules.class_id(self._names[annotation["category_id"]])
-        rings, box = annotation.get("segmentation"), annotation.get("bbox")
-        if isinstance(rings, list) and any(rings):
-            collector.outline(
-                numbers(value for ring in rings for value in (ring if isinstance(ring, list) else [ring])), class_id
-            )
-        elif isinstance(box, list) and len(box) == 4:
-            left, top, width, height = numbers(box)
-            collector.upright(left, top, left + width, top + height, class_id)
-        else:
-            raise ValueError(f"has bbox {box!r}")
+    try:
+        names = {str(category["id"]): category["name"] for category in document["categories"]}
+        for index, annotation in enumerate(document.get("annotations", ())):
+            by_image[str(annotation["image_id"])].append((index, annotation))
+        images = [(str(image["id"]), image["file_name"].strip(), image) for image in document["images"]]
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"{path}: is not COCO (at {first_line(error)}); expected images, annotations and categories"
+        ) from error
+    # An annotation of an image that the file does not list is reported as a name that matches nothing.
+    unlisted = sorted(by_image.keys() - {image_id for image_id, _, _ in images})
+    return [Listed(partial(read_image, image), (name,)) for _, name, image in images] + [
+        Listed(lambda _: None, (f"the image_id {image_id}",)) for image_id in unlisted
+    ]
+
+
+def _read_object(annotation: dict[str, Any], names: dict[str, Any], collector: Collector) -> None:
+    category = annotation.get("category_id")
+    if str(category) not in names:
+        raise ValueError(f"has category {category!r}, which the file does not list")
+    is_crowd = annotation.get("iscrowd") not in (None, 0, "0")
+    class_id = IGNORED if is_crowd else collector.class_id(names[str(category)])
+    if class_id is None:
+        return
+    segmentation, box = annotation.get("segmentation"), annotation.get("bbox")
+    (degrees,) = numbers([_attributes(annotation).get("rotation") or 0])
+    rings = _rings(segmentation)
+    if rings and not (degrees and _is_upright(rings)):
+        collector.outline(np.concatenate(rings), class_id)
+        if len(separate_objects(rings)) > 1:
+            collector.note("objects whose parts lie apart, read as one box", "label each part as an object")
+    elif isinstance(box, list) and len(box) == 4:
+        is_mask = isinstance(segmentation, dict)
+        left, top, width, height = numbers(box)
+        collector.upright(left, top, left + width, top + height, class_id, 0 if is_mask else degrees)
+        if is_mask and not is_crowd:
+            collector.note("masks, read as their upright bbox", "export them as polygons")
+    else:
+        raise ValueError(f"has bbox {box!r}")
+
+
+def _attributes(annotation: dict[str, Any]) -> dict[str, Any]:
+    attributes = annotation.get("attributes")
+    return attributes if isinstance(attributes, dict) else {}
+
+
+def _rings(segmentation: object) -> list[np.ndarray]:
+    if not (isinstance(segmentation, list) and any(segmentation)):
+        return []
+    rings = segmentation if isinstance(segmentation[0], list) else [segmentation]
+    if any(len(ring) % 2 for ring in rings):
+        raise ValueError("has an odd number of coordinates")
+    return [np.reshape(numbers(ring), (-1, 2)) for ring in rings if ring]
+
+
+def _is_upright(rings: list[np.ndarray]) -> bool:
+    """Whether a polygon only repeats the box before it was turned."""
+    return all(len(set(axis)) <= 2 for axis in np.concatenate(rings).T)

@@ -1,22 +1,21 @@
 """Turns what a label file says into boxes, and keeps every fault for one report."""
 
 import math
-import re
-import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fressdet.data.labels.rules import DROPPED, IGNORED, LabelRules, plain_name
+from fressdet.data.notes import Notes
 from fressdet.detections import Detections
-from fressdet.geometry.boxes import from_corners
+from fressdet.geometry.boxes import Floats, canonical, from_corners
 
+__all__ = ["Collector", "LabelRules", "numbers"]
 
-def plain_name(name: object) -> str:
-    """Tools disagree on case, and on how to join words."""
-    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFC", str(name)).strip()).casefold()
+_ROW_NUMBERS = ("", "id", "fid", "objectid", "index")  # fields that cannot be a class
 
 
 def numbers(fields: Iterable[object]) -> list[float]:
@@ -31,64 +30,115 @@ def numbers(fields: Iterable[object]) -> list[float]:
     return values
 
 
-@dataclass(frozen=True)
-class LabelRules:
-    classes: Sequence[str]
-    aliases: Mapping[str, str | None] = field(default_factory=dict)  # by plain name; None drops the object
-    point_size: float | None = None
-    vedai: bool = False
-
-    def class_id(self, name: object | None) -> int | None:
-        """None for an object to drop."""
-        if name is None:
-            if len(self.classes) > 1:
-                raise ValueError("has no class, and the dataset has several")
-            return 0
-        target = self.aliases.get(plain_name(name), name)
-        known = [plain_name(known) for known in self.classes]
-        if target is not None and plain_name(target) not in known:
-            raise ValueError(f"class {name!r} is not among {', '.join(self.classes)} (add it to names or aliases)")
-        return None if target is None else known.index(plain_name(target))
-
-
 class Collector:
-    def __init__(self, rules: LabelRules, rows: int, cols: int) -> None:
+    """One image's labels. A reader opens an `entry` for each, and adds its shape in pixels."""
+
+    def __init__(self, rules: LabelRules, rows: int, cols: int, notes: Notes | None = None) -> None:
         self.rules, self.rows, self.cols = rules, rows, cols
+        self.notes = notes or Notes()
         self.problems: list[str] = []
-        self._boxes: list[np.ndarray] = []
+        self.places: list[str] = []  # where each object of `detections` was read
+        self._boxes: list[Floats] = []
         self._class_ids: list[int] = []
+        self._ignored: list[Floats] = []
+        self._where = ""
 
     @contextmanager
     def entry(self, where: str, form: str) -> Iterator[None]:
-        """A `ValueError` inside becomes a problem, and reading goes on."""
+        """Turn a fault inside into a problem that gives its place and the expected form, and go on reading."""
+        self._where = where
         try:
             yield
         except ValueError as error:
             self.problems.append(f"{where}: {error}; expected {form}")
+        except KeyError as error:
+            self.problems.append(f"{where}: has no {error.args[0]}; expected {form}")
+        except (TypeError, AttributeError, IndexError):  # JSON may hold any type in any place
+            self.problems.append(f"{where}: has a value of the wrong kind; expected {form}")
+
+    def note(self, kind: str, remedy: str = "") -> None:
+        """Count the current entry."""
+        self.notes.add(kind, self._where, remedy)
+
+    def class_id(self, name: object | None) -> int | None:
+        """Return the current entry's class, or None if it is dropped, in which case its shape need not be sound."""
+        class_id = self.rules.class_id(name)
+        if class_id == DROPPED:
+            self.note("objects dropped by aliases, which count as background")
+            return None
+        return class_id
+
+    def field_class_id(self, value: object | None, has_field: bool, others: Sequence[str]) -> int | None:
+        """Return the class of a table's row. `others` are the fields that might hold it, if none was found."""
+        class_id = self.class_id(value)
+        candidates = [name for name in others if plain_name(name) not in _ROW_NUMBERS]
+        if value is None and has_field:
+            self.note(f"objects whose class is blank, taken as {self.rules.classes[0]}")
+        elif value is None and candidates:
+            self.note(
+                f"objects with no class field, all taken as {self.rules.classes[0]}",
+                f"if the class is in one of the fields {', '.join(candidates)}, name it with class_field",
+            )
+        return class_id
+
+    def check_size(self, where: Path | str, cols: object, rows: object) -> None:
+        """Note labels that say that they were drawn on an image of another size."""
+        try:
+            declared = tuple(numbers((cols, rows)))
+        except ValueError:  # the size is optional
+            return
+        if all(declared) and declared != (self.cols, self.rows):
+            self.notes.add(
+                "images of another size than their labels state, whose boxes may be misplaced",
+                "{} states {:g}x{:g}, and the image is {}x{}".format(where, *declared, self.cols, self.rows),
+                "use the images that were labelled",
+            )
 
     def outline(self, points: ArrayLike, class_id: int | None) -> None:
         if class_id is None:
             return
+        if np.size(points) % 2:
+            raise ValueError("has an odd number of coordinates")
         corners = np.reshape(points, (1, -1, 2))
         if corners.shape[1] < 3:
             raise ValueError("has fewer than 3 corners")
-        x, y, length = (box := from_corners(corners)[0])[:3]
-        if not (-length <= x <= self.cols + length and -length <= y <= self.rows + length):
-            raise ValueError(f"lies at ({x:.6g}, {y:.6g}), outside the {self.cols}x{self.rows} image")
-        self._boxes.append(box)
-        self._class_ids.append(class_id)
+        self._add(from_corners(corners)[0], class_id)
 
-    def upright(self, left: float, top: float, right: float, bottom: float, class_id: int | None) -> None:
-        if right < left or bottom < top:
+    def turned(self, x: float, y: float, width: float, height: float, angle: float, class_id: int | None) -> None:
+        """Add a box that is turned about its centre by `angle` radians, clockwise on the screen."""
+        if width < 0 or height < 0:
             raise ValueError("has a negative size")
-        self.outline([left, top, right, top, right, bottom, left, bottom], class_id)
+        if class_id is not None:
+            self._add(canonical([x, y, width, height, angle])[0], class_id)
+
+    def upright(
+        self, left: float, top: float, right: float, bottom: float, class_id: int | None, degrees: float = 0.0
+    ) -> None:
+        """Add a box by its sides, as they were before it was turned clockwise about its centre by `degrees`."""
+        self.turned((left + right) / 2, (top + bottom) / 2, right - left, bottom - top, math.radians(degrees), class_id)
 
     def point(self, x: float, y: float, class_id: int | None) -> None:
+        if class_id is None:
+            return
         if self.rules.point_size is None:
             raise ValueError("is a point, and the dataset file gives no point_size")
-        half = self.rules.point_size / 2
-        self.upright(x - half, y - half, x + half, y + half, class_id)
+        self.turned(x, y, self.rules.point_size, self.rules.point_size, 0.0, class_id)
+
+    def _add(self, box: Floats, class_id: int) -> None:
+        x, y, length = box[:3]
+        if not (-length <= x <= self.cols + length and -length <= y <= self.rows + length):
+            raise ValueError(f"lies at ({x:.6g}, {y:.6g}), outside the {self.cols}x{self.rows} image")
+        if class_id == IGNORED:
+            self.note("ignored objects, which are neither target nor background")
+            self._ignored.append(box)
+        else:
+            self._boxes.append(box)
+            self._class_ids.append(class_id)
+            self.places.append(self._where)
 
     def detections(self) -> Detections:
         ids = np.array(self._class_ids, np.int64)
         return Detections(np.reshape(self._boxes, (-1, 5)), np.ones(len(ids)), ids, tuple(self.rules.classes))
+
+    def ignored(self) -> Floats:
+        return np.reshape(self._ignored, (-1, 5))

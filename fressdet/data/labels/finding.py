@@ -1,78 +1,158 @@
-"""Finds an image's labels, and hands them to the reader of their format."""
+"""Finds each image's labels, and accounts for the labels that no image took."""
 
-import json
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator
+from contextlib import closing, suppress
 from pathlib import Path
 
-from fressdet.data.labels import text
-from fressdet.data.labels.coco import CocoLabels
+from fressdet.data.labels.catalogue import Catalogue
 from fressdet.data.labels.collector import Collector
+from fressdet.data.labels.formats import UnknownFormatError, open_labels
 from fressdet.data.labels.vector import VectorLabels
-from fressdet.data.labels.xml import read_xml_labels
+from fressdet.data.notes import Notes
 from fressdet.errors import InputError
-from fressdet.files import read_text
+from fressdet.raster.listing import without_sidecars
+from fressdet.raster.map_layer import LAYER_MARK
 from fressdet.raster.source import Source
 
-FOLDERS = ("labels", "labelTxt", "Annotations", "annotations", "csv")
-_READERS = {".txt": text.read_text_labels, ".xml": read_xml_labels, ".csv": text.read_points}
-_SUFFIXES = (*_READERS, ".geojson", ".gpkg", ".shp")
+FOLDERS = ("labels", "labelTxt", "Annotations", "annotations", "csv", "annfiles", "labelXml")
+_BEFORE_THE_IMAGES = 5  # of those folders are tried before the image's own
+
+# In order of preference. JSON comes after every folder has been tried for these, since it may be mere metadata.
+_SUFFIXES = (".txt", ".xml", ".csv", ".geojson", ".gpkg", ".shp", ".fgb")
+_UNREAD_SUFFIXES = (".kml", ".kmz", ".gml", ".tsv", ".mat", ".xlsx", ".jsonl", ".ndjson", ".rbox", ".parquet")
+_NOT_LABELS = (".aux.xml", ".shp.xml", ".shx", ".dbf", ".prj", ".cpg", ".qix", ".cache", "-wal", "-shm", "classes.txt")
 
 
 class LabelFinder:
-    """`location` is a folder of files named as the images, one file for them all, or None to look beside them."""
+    """The labels of a set of images.
 
-    def __init__(self, location: Path | None) -> None:
-        if location and not location.exists():
+    Args:
+        location: A folder of files named as the images, one file for them all, or None to look beside them.
+        images: Every image that shares this location, in any split, with its name in label files.
+    """
+
+    def __init__(self, location: Path | None, images: dict[Path, str]) -> None:
+        self._location, self._images = location, images
+        self._listings: dict[Path, dict[str, list[Path]]] = {}
+        self._searched: dict[tuple[Path, Path], list[Path]] = {}
+        self._seen: set[Path] = set()
+        self._not_labels: set[Path] = set()
+        self._shared: Catalogue | VectorLabels | None = None
+        if location is None:
+            return
+        if not Path(str(location).partition(LAYER_MARK)[0]).exists():
             raise InputError(f"{location}: no such file or folder; correct labels in the dataset file")
-        self._location = location
-        self._shared = _open_shared(location) if location and location.is_file() else None
+        if not location.is_dir() or location.suffix.lower() == ".gdb":
+            self._shared = self._open_shared(location)
 
-    def read(self, image: Path, key: str, source: Source, collector: Collector) -> bool:
-        """Whether there were labels for the image. `key` is its name in label files."""
-        labels = self._shared
-        if labels is None:
-            path = next((path for path in self._candidates(image, key) if path.is_file()), None)
-            if path is None:
-                return False
-            if reader := _READERS.get(path.suffix.lower()):
-                reader(path, collector)
-                return True
-            labels = _open_shared(path)
-        if isinstance(labels, CocoLabels):
-            return labels.read(image, collector)
+    def _open_shared(self, path: Path) -> Catalogue | VectorLabels:
+        labels = open_labels(path)
         if isinstance(labels, VectorLabels):
-            return labels.read(source, collector)
-        text.read_vedai(self._location or image, labels.get(key, []), collector)
-        return key in labels
+            return labels
+        if len(labels) == 1 and not labels[0].names:  # a file that describes one image, and does not say which
+            only = next(iter(self._images)).name if len(self._images) == 1 else path.stem
+            labels = [labels[0]._replace(names=(only,))]
+        return Catalogue(path, labels, self._images)
 
-    def _candidates(self, image: Path, key: str) -> Iterator[Path]:
-        parts = image.parent.parts
-        if self._location:
-            # The images' subfolders, where the labels repeat them.
-            folders = [self._location.joinpath(*parts[len(parts) - depth :]) for depth in (2, 1, 0)]
+    def read(self, image: Path, source: Source, collector: Collector) -> bool:
+        """Read an image's objects, and return whether it has labels."""
+        self._seen.add(image)
+        if isinstance(self._shared, VectorLabels):
+            return self._shared.read(source, collector)
+        if self._shared:
+            return self._shared.read(image, collector)
+        path = self._own_file(image)
+        if path is None:
+            return False
+        try:
+            labels = open_labels(path)
+        except UnknownFormatError:
+            if path.suffix.lower() != ".json":
+                raise
+            self._not_labels.add(path)
+            return False
+        if isinstance(labels, VectorLabels):
+            labels.read(source, collector)
+            labels.report(collector.notes)
+        elif len(labels) == 1:  # the file's own name says which image it is for
+            labels[0].read(collector)
         else:
-            last = max(
-                (index for index, part in enumerate(parts) if part.casefold() == "images"), default=len(parts) - 1
-            )
-            folders = [*(Path(*parts[:last], name, *parts[last + 1 :]) for name in FOLDERS), image.parent]
-        for folder in filter(Path.is_dir, folders):
-            for suffix in _SUFFIXES:
-                yield from (folder / f"{key}{suffix}", folder / f"{key}{suffix.upper()}")
+            catalogue = Catalogue(path, labels, {image: self._images[image]})
+            catalogue.read(image, collector)
+            catalogue.report(collector.notes)
+        return True
+
+    def report(self, notes: Notes, accounted: Collection[Path], open_image: Callable[[Path], Source]) -> None:
+        """Count the labels that no image takes. `accounted` are files that the dataset uses for something else."""
+        if isinstance(self._shared, VectorLabels):
+            for image in self._images.keys() - self._seen:
+                if not self._shared.all_placed:
+                    # A fault in a split that is not being read is reported when it is.
+                    with suppress(InputError), closing(open_image(image)) as source:
+                        self._shared.place_on(source)
+        if self._shared:
+            self._shared.report(notes)
+            return
+        taken = {self._own_file(image) for image in self._images} - self._not_labels
+        stems = {Path(key).name for key in self._images.values()}
+        for path in self._label_files():
+            if path in taken or path in accounted:
+                continue
+            if path.stem in stems:
+                remedy = "an image takes one file, in one of the formats that the manual lists"
+                notes.add("label files that were not read", path, remedy)
+            else:
+                notes.add("label files that match no image", path, "name each as its image, or give one as labels")
+
+    def folders(self) -> set[Path]:
+        """Return every folder in which an image's labels are looked for, whether or not it exists."""
+        return set() if self._shared else {folder for image in self._images for folder in self._folders_of(image)}
+
+    def _label_files(self) -> Iterator[Path]:
+        """In a folder that holds images, only the suffix can tell labels from the rest."""
+        image_folders = {image.parent for image in self._images}
+        for folder in sorted(self.folders()):
+            files = sorted(str(path) for paths in self._listing(folder).values() for path in paths)
+            for path in map(Path, without_sidecars(files)):
+                looks_like_labels = path.suffix.lower() in (*_SUFFIXES, ".json", *_UNREAD_SUFFIXES)
+                if (looks_like_labels or folder not in image_folders) and not path.name.lower().endswith(_NOT_LABELS):
+                    yield path
+
+    def _own_file(self, image: Path) -> Path | None:
+        stem = Path(self._images[image]).name
+        named = [self._listing(folder).get(stem, []) for folder in self._folders_of(image)]
+        for suffixes in (_SUFFIXES, (".json",)):
+            for paths in named:
+                if known := [path for path in paths if path.suffix.lower() in suffixes]:
+                    return min(known, key=lambda path: suffixes.index(path.suffix.lower()))
+        return None
+
+    def _folders_of(self, image: Path) -> list[Path]:
+        subfolder = Path(self._images[image]).parent  # a list of ids may give each with one
+        if (image.parent, subfolder) not in self._searched:
+            folders = _label_folders(image.parent, self._location)
+            self._searched[image.parent, subfolder] = [folder / subfolder for folder in folders]
+        return self._searched[image.parent, subfolder]
+
+    def _listing(self, folder: Path) -> dict[str, list[Path]]:
+        """A folder's files by stem."""
+        if folder not in self._listings:
+            self._listings[folder] = defaultdict(list)
+            try:
+                paths = sorted(folder.iterdir()) if folder.is_dir() else []
+            except OSError as error:
+                raise InputError(f"{folder}: {error.strerror}; check its permissions") from error
+            for path in paths:
+                if not path.name.startswith(".") and not path.is_dir():
+                    self._listings[folder][path.stem].append(path)
+        return self._listings[folder]
 
 
-def _open_shared(path: Path) -> CocoLabels | VectorLabels | dict[str, list[text.Line]]:
-    suffix = path.suffix.lower()
-    if suffix == ".txt":
-        return text.index_vedai(path)
-    if suffix not in (".json", ".geojson"):
-        return VectorLabels(path, path)
-    content = read_text(path)
-    try:
-        document = json.loads(content) if content.strip() else {"type": "FeatureCollection", "features": []}
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path}:{error.lineno}: is not JSON ({error.msg}); export it again") from error
-    if not isinstance(document, dict):
-        raise InputError(f"{path}: holds no JSON object; expected COCO or GeoJSON")
-    if "type" in document and "images" not in document:
-        return VectorLabels(path, json.dumps(document).encode(), document.get("coordinate_system") == "pixels")
-    return CocoLabels(path, document)
+def _label_folders(image_folder: Path, location: Path | None) -> list[Path]:
+    parts = image_folder.parts
+    if location:  # with the images' subfolders, where the labels repeat them
+        return [location.joinpath(*parts[len(parts) - depth :]) for depth in (2, 1, 0)]
+    last = max((index for index, part in enumerate(parts) if part.casefold() == "images"), default=len(parts) - 1)
+    named = [Path(*parts[:last], name, *parts[last + 1 :]) for name in FOLDERS]
+    return [*named[:_BEFORE_THE_IMAGES], image_folder, *named[_BEFORE_THE_IMAGES:]]

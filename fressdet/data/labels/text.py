@@ -1,14 +1,14 @@
-"""Text with one object a line: DOTA, YOLO-OBB, upright YOLO, VEDAI, and CSV points."""
+"""Text with one object a line: DOTA, YOLO-OBB, upright YOLO and VEDAI."""
 
-import csv
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from fressdet.data.labels.collector import Collector, numbers, plain_name
+from fressdet.data.labels.catalogue import Listed
+from fressdet.data.labels.collector import Collector, numbers
 from fressdet.files import read_text
 
 Line = tuple[int, str]
@@ -16,15 +16,17 @@ Line = tuple[int, str]
 _HEADER = re.compile(r"(imagesource|gsd|acquisition dates)\s*:|#\s|sep=.$", re.IGNORECASE)  # not #VALUE!
 _FORMS = "'x1 y1 x2 y2 x3 y3 x4 y4 name [difficulty]' in pixels, or a class id and 8 or 4 normalised numbers"
 _VEDAI_FORM = "VEDAI's 14 fields (15 with the image's id, 5 with no corners)"
-_POINT_FORM = "a header with x and y, then a pixel's column and row on each line"
 _NORMALISED = (-0.5, 1.5)  # corners may lie a little outside the image
 _VEDAI_AGGREGATE_FIELDS = 15
 
 
-def lines_of(path: Path) -> Iterator[Line]:
-    for number, line in enumerate(read_text(path).splitlines(), 1):
-        if line.strip(" \t,;\x1a\xa0") and not _HEADER.match(line.strip()):
-            yield number, line.strip()
+def lines_of(text: str) -> list[Line]:
+    """Number the lines, and leave out blank ones, headers and comments."""
+    return [
+        (number, line.strip(" \r\x1a\xa0"))
+        for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1)
+        if line.strip(" \t,;\x1a\xa0") and not _HEADER.match(line.strip())
+    ]
 
 
 def _fields(line: str) -> list[str]:
@@ -34,17 +36,18 @@ def _fields(line: str) -> list[str]:
 
 
 def read_text_labels(path: Path, collector: Collector) -> None:
+    lines = lines_of(read_text(path))
     if collector.rules.vedai:
-        read_vedai(path, list(lines_of(path)), collector)
+        _read_vedai(path, lines, collector)
         return
-    for number, line in lines_of(path):
+    for number, line in lines:
         with collector.entry(f"{path}:{number}", _FORMS):
             fields = _fields(line)
             if len(fields) == 5 or (len(fields) == 9 and _is_yolo(fields, collector)):
                 _read_yolo(fields, collector)
             elif len(fields) >= 9:
                 name = fields[8:-1] if len(fields) > 9 and fields[-1].isdecimal() else fields[8:]
-                collector.outline(numbers(fields[:8]), collector.rules.class_id(" ".join(name)))
+                collector.outline(numbers(fields[:8]), collector.class_id(" ".join(name)))
             else:
                 raise ValueError(f"has {len(fields)} fields")
 
@@ -66,54 +69,38 @@ def _read_yolo(fields: list[str], collector: Collector) -> None:
         raise ValueError(f"class id {fields[0]} is not from 0 to {count - 1}")
     if not _NORMALISED[0] <= min(values) <= max(values) <= _NORMALISED[1]:
         raise ValueError("its coordinates are not normalised to 0-1")
+    own = collector.rules.numbered_class_id(int(class_id))
     points = np.reshape(values, (-1, 2)) * (collector.cols, collector.rows)
     if len(points) == 4:
-        collector.outline(points, int(class_id))
+        collector.outline(points, own)
     else:
         (x, y), (width, height) = points
-        collector.upright(x - width / 2, y - height / 2, x + width / 2, y + height / 2, int(class_id))
+        collector.upright(x - width / 2, y - height / 2, x + width / 2, y + height / 2, own)
 
 
-def index_vedai(path: Path) -> dict[str, list[Line]]:
-    """The aggregate file's lines, by image."""
+def is_vedai_aggregate(lines: list[Line]) -> bool:
+    """Whether this is VEDAI's one file for all images, whose lines start with an image's id."""
+    return any(len(line.split()) == _VEDAI_AGGREGATE_FIELDS and not re.search("[a-zA-Z]", line) for _, line in lines)
+
+
+def list_vedai(path: Path, lines: list[Line]) -> list[Listed]:
     by_image = defaultdict(list)
-    for number, line in lines_of(path):
+    for number, line in lines:
         by_image[line.split()[0]].append((number, line))
-    return by_image
+    return [Listed(partial(_read_vedai, path, own), (key,)) for key, own in by_image.items()]
 
 
-def read_vedai(path: Path, lines: list[Line], collector: Collector) -> None:
+def _read_vedai(path: Path, lines: list[Line], collector: Collector) -> None:
     for number, line in lines:
         with collector.entry(f"{path}:{number}", _VEDAI_FORM):
             fields = _fields(line)
             values = numbers(fields)
             if len(fields) == 5:
-                collector.point(values[0], values[1], collector.rules.class_id(fields[2]))
+                collector.point(values[0], values[1], collector.class_id(fields[2]))
             elif len(fields) in (_VEDAI_AGGREGATE_FIELDS - 1, _VEDAI_AGGREGATE_FIELDS):
                 corners, name = (
                     (values[4:12], fields[12]) if len(fields) == _VEDAI_AGGREGATE_FIELDS else (values[6:], fields[3])
                 )
-                collector.outline(np.reshape(corners, (2, 4)).T, collector.rules.class_id(name))
+                collector.outline(np.reshape(corners, (2, 4)).T, collector.class_id(name))
             else:
                 raise ValueError(f"has {len(fields)} fields")
-
-
-def read_points(path: Path, collector: Collector) -> None:
-    lines = list(lines_of(path))
-    if not lines:
-        return
-    delimiter = max(",;\t", key=lines[0][1].count)
-    with collector.entry(f"{path}:{lines[0][0]}", _POINT_FORM):
-        header = [
-            plain_name(name) for name in next(csv.reader([lines[0][1]], delimiter=delimiter, skipinitialspace=True))
-        ]
-        if header.count("x") != 1 or header.count("y") != 1:
-            raise ValueError("names no single x and y column")
-        for number, line in lines[1:]:
-            with collector.entry(f"{path}:{number}", _POINT_FORM):
-                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-                if any(cell.strip() for cell in cells[len(header) :]):
-                    raise ValueError(f"has {len(cells)} fields under a header of {len(header)}")
-                row = dict(zip(header, cells, strict=False))
-                x, y = numbers(row.get(axis, "") for axis in "xy")
-                collector.point(x + 0.5, y + 0.5, collector.rules.class_id(row.get("class") or None))

@@ -1,84 +1,118 @@
-"""A map layer (GeoJSON, GeoPackage, a shapefile) laid over georeferenced rasters."""
+"""A map layer (GeoJSON, GeoPackage, a shapefile and the like) laid over georeferenced rasters."""
 
+import json
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyogrio.raw
-import rasterio.warp
 import shapely
-from rasterio._err import CPLE_BaseError
-from rasterio.crs import CRS
 
 from fressdet.data.labels.collector import Collector
-from fressdet.errors import InputError, first_line
+from fressdet.data.labels.parts import separate_objects
+from fressdet.data.notes import Notes
+from fressdet.errors import InputError
+from fressdet.raster.map_layer import Shapes, read_layer
 from fressdet.raster.source import Source
 
 _CLASS_FIELDS = ("class", "label", "category", "name")
-_FORM = "a polygon or a point, with its class in a field called class"
+_FORM = "a polygon or a point, with its class in the field called class, or in class_field"
 
 
 class VectorLabels:
-    """`content` is the file, or its bytes. With `in_pixels`, coordinates are an image's own."""
+    """`document` is the file's content, if it is GeoJSON. It may declare that its coordinates are pixels."""
 
-    def __init__(self, path: Path, content: Path | bytes, in_pixels: bool = False) -> None:
-        self._path, self._in_pixels = path, in_pixels
-        try:
-            if len(layers := pyogrio.list_layers(content)) > 1:
-                raise InputError(f"{path}: holds {len(layers)} layers; copy the one with the labels out with ogr2ogr")
-            meta, _, geometry, columns = pyogrio.raw.read(content, force_2d=True)
-            self._shapes = shapely.from_wkb(geometry)
-        except (RuntimeError, ValueError, TypeError, shapely.errors.ShapelyError) as error:
-            raise InputError(
-                f"{path}: cannot be read as a map layer ({first_line(error)}); check it with ogrinfo"
-            ) from error
-        if len(shapeless := np.flatnonzero(shapely.is_missing(self._shapes) | shapely.is_empty(self._shapes))):
-            raise InputError(f"{path}: feature {shapeless[0] + 1} has no geometry that GDAL reads; mend or delete it")
-        self._crs = meta["crs"]
-        fields = {name.casefold(): column for name, column in zip(meta["fields"], columns, strict=True)}
-        field = next((name for name in _CLASS_FIELDS if name in fields), None)
-        self._names: Any = fields[field] if field else [None] * len(self._shapes)
-        self._trees: dict[str, shapely.STRtree] = {}
+    def __init__(self, location: Path, document: dict[str, Any] | None = None) -> None:
+        self._location = location
+        self._in_pixels = document is not None and document.get("coordinate_system") == "pixels"
+        self._layer = layer = read_layer(location, None if document is None else _for_gdal(location, document))
+        if len(shapeless := np.flatnonzero(shapely.is_missing(layer.shapes) | shapely.is_empty(layer.shapes))):
+            raise InputError(f"{self._place(shapeless[0])} has no geometry that GDAL reads; expected {_FORM}")
+        self._tree = shapely.STRtree(layer.shapes)
+        self._unplaced = np.ones(len(layer.shapes), bool)
 
     def read(self, source: Source, collector: Collector) -> bool:
-        """Whether any feature lies on the raster."""
-        matrix, tree = self._placement(source)
-        frame = np.array([(0, 0), (source.cols, 0), (source.cols, source.rows), (0, source.rows)])
-        indices = np.sort(tree.query(shapely.Polygon(frame @ matrix[:, :2].T + matrix[:, 2]), predicate="intersects"))
-        for index in indices:
-            with collector.entry(f"{self._path}: feature {index + 1}", _FORM):
-                shape, class_id = tree.geometries[index], collector.rules.class_id(self._names[index])
-                hull = shapely.get_coordinates(shape.convex_hull)
-                points = np.linalg.solve(matrix[:, :2], (hull - matrix[:, 2]).T).T
-                if shapely.get_dimensions(shape) == 2:
-                    collector.outline(points, class_id)
-                elif len(points) == 1:
-                    collector.point(points[0, 0], points[0, 1], class_id)
-                else:
-                    raise ValueError(f"is a {shape.geom_type}")
-        return len(indices) > 0
+        """Read the features that lie on a raster, and return whether there were any."""
+        indices, shapes = self.place_on(source)
+        if not len(indices):
+            return False
+        fields = list(self._layer.fields)
+        chosen = collector.rules.choose_field(self._location, fields, _CLASS_FIELDS)
+        for index, shape in zip(indices, shapes, strict=True):
+            with collector.entry(self._place(index), _FORM):
+                name = None if chosen is None else _plain_value(self._layer.fields[fields[chosen]][index])
+                add_shape(shape, collector.field_class_id(name, chosen is not None, fields), collector)
+        return True
 
-    def _placement(self, source: Source) -> tuple[np.ndarray, shapely.STRtree]:
-        """The raster's affine matrix, and the features in its CRS."""
-        if self._in_pixels:
-            return np.eye(2, 3), shapely.STRtree(self._shapes)
-        place = source.georeference
-        if place is None or place.affine is None:
-            raise InputError(
-                f"{source.name}: has no geotransform and CRS to place {self._path} on; warp it with gdalwarp"
-            )
-        if not self._crs:
-            raise InputError(f"{self._path}: has no CRS; assign one with ogr2ogr -a_srs")
+    def place_on(self, source: Source) -> tuple[np.ndarray, Shapes]:
+        """Return the features that lie on a raster, and their shapes in its pixels."""
+        indices, shapes = np.arange(len(self._unplaced)), self._layer.shapes
+        if len(shapes) and not self._in_pixels:
+            frames = np.array([shapely.box(*bounds) for bounds in self._layer.bounds_of(source)], object)
+            indices = np.unique(self._tree.query(frames)[1])
+            shapes = self._layer.to_pixels(shapes[indices], source)
+        on_raster = shapely.intersects(shapely.convex_hull(shapes), shapely.box(0, 0, source.cols, source.rows))
+        self._unplaced[indices[on_raster]] = False
+        return indices[on_raster], shapes[on_raster]
 
-        def reproject(points: np.ndarray) -> np.ndarray:
-            return np.column_stack(rasterio.warp.transform(CRS.from_user_input(self._crs), place.crs, *points.T))
+    @property
+    def all_placed(self) -> bool:
+        return not self._unplaced.any()
 
-        key = place.crs.to_wkt()
-        if key not in self._trees:
-            try:
-                self._trees[key] = shapely.STRtree(shapely.transform(self._shapes, reproject))
-            except CPLE_BaseError as error:
-                raise InputError(
-                    f"{self._path}: does not convert to the CRS of {source.name} ({first_line(error)}); check its CRS"
-                ) from error
-        return np.reshape(place.affine, (2, 3)), self._trees[key]
+    def report(self, notes: Notes) -> None:
+        for index in np.flatnonzero(self._unplaced):
+            notes.add("features that lie on no raster", self._place(index), "check the layer's CRS and the splits")
+
+    def _place(self, index: int | np.integer) -> str:
+        return f"{self._location}: feature {index + 1}"
+
+
+def add_shape(shape: shapely.Geometry, class_id: int | None, collector: Collector) -> None:
+    """Add a shape that is in pixels. Each point is an object, and so is each group of polygons that lies apart."""
+    if class_id is None:
+        return
+    parts = [part for part in shapely.get_parts(shapely.get_parts(shape)) if not part.is_empty]
+    dimensions = {int(shapely.get_dimensions(part)) for part in parts}
+    if not np.isfinite(shapely.get_coordinates(shape)).all():
+        raise ValueError("has a coordinate that is not a finite number")
+    if 2 in dimensions:
+        objects = separate_objects([shapely.get_coordinates(part) for part in parts if part.geom_type == "Polygon"])
+        if len(objects) > 1:
+            collector.note("outlines whose parts lie apart, read as a box for each")
+        elif len(parts) > 1:
+            collector.note("outlines of several parts close together, read as one box", "split those that are several")
+    elif dimensions == {0}:
+        objects = [shapely.get_coordinates(part) for part in parts]
+    else:
+        raise ValueError(f"is a {shape.geom_type}" if parts else "is empty")
+    frame = shapely.box(0, 0, collector.cols, collector.rows)
+    shown = [
+        points for points in objects if len(objects) == 1 or frame.intersects(shapely.multipoints(points).envelope)
+    ]
+    for points in shown:
+        if len(points) == 1:
+            collector.point(points[0, 0], points[0, 1], class_id)
+        else:
+            collector.outline(points, class_id)
+
+
+def _plain_value(value: Any) -> object | None:
+    """A field of integers that has blanks arrives as floats."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float):
+        return None if math.isnan(value) else int(value) if value.is_integer() else value
+    return None if isinstance(value, str) and not value.strip() else value
+
+
+def _for_gdal(location: Path, document: dict[str, Any]) -> bytes:
+    """GDAL passes over, without a word, a feature whose type is not spelled exactly."""
+    if "coordinates" in document:  # a bare geometry
+        document = {**document, "geometry": document}
+    features = document.get("features", [document])
+    if not isinstance(features, list):
+        raise InputError(f"{location}: its features are not a list; expected a GeoJSON FeatureCollection")
+    if wrong := [number for number, feature in enumerate(features, 1) if not isinstance(feature, dict)]:
+        raise InputError(f"{location}: feature {wrong[0]} is not a JSON object; expected {_FORM}")
+    features = [{"geometry": None, **feature, "type": "Feature"} for feature in features]
+    collection = {"type": "FeatureCollection", "name": "labels", "crs": document.get("crs"), "features": features}
+    return json.dumps(collection).encode()

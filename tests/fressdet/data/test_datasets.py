@@ -1,12 +1,19 @@
 import shutil
 
 import numpy as np
+import PIL.ExifTags
+import PIL.Image
 import pytest
+import rasterio
 
 from fressdet import InputError
+from fressdet.data.cropper import Cropper
 from fressdet.data.dataset_file import load_dataset
+from fressdet.data.recipe import Recipe
 from fressdet.data.splits import read_split
+from fressdet.model.architecture import Architecture
 from fressdet.raster.window import Window
+from fressdet.training.plan import describe_model
 from support import ROOT, real_data, write_dataset, write_raster
 
 
@@ -132,3 +139,40 @@ def test_the_bundled_models_data(recipe, name, expected):
     real_data(name)
     split = recipe(name, "val")
     assert (*summary(split)[:2], sum(len(sample.truth) for sample in split.samples)) == expected
+
+
+def test_a_picture_is_read_as_viewers_show_it_and_says_so(tmp_path):
+    shown = np.zeros((40, 90), np.uint8)
+    shown[10:20, 50:80] = 255
+    exif = PIL.Image.Exif()
+    exif[PIL.ExifTags.Base.Orientation] = 6  # viewers turn it clockwise
+    PIL.Image.fromarray(np.rot90(shown)).save(tmp_path / "a.jpg", exif=exif)
+    (tmp_path / "a.txt").write_text("50 10 80 10 80 20 50 20 ship")
+    (tmp_path / "d.yaml").write_text("train: a.jpg\nnames: [ship]")
+    split = read_split(load_dataset(tmp_path / "d.yaml"), "train")
+    with split.samples[0].open() as image:
+        assert image.read(Window(10, 50, 10, 30), [0]).pixels.min() > 200
+    assert "EXIF" in split.warnings()[0]
+
+
+def test_reflectance_puts_images_with_and_without_an_offset_on_one_scale(tmp_path):
+    for name, value, offset in (("new", 1500, -0.1), ("old", 500, 0)):
+        pixels = np.full((1, 64, 64), value, np.uint16)
+        pixels[:, :9] = 9999  # a collar that the files do not declare
+        with rasterio.open(write_raster(tmp_path / f"{name}.tif", pixels), "r+") as raster:
+            raster.scales, raster.offsets = [1e-4], [offset]
+        (tmp_path / f"{name}.txt").write_text("0 .5 .5 .2 .2")
+    (tmp_path / "scene.h5").write_text("")
+    (tmp_path / "d.yaml").write_text("train: .\nnames: [ship]\nnodata: 9999")
+    skipped, scaled = read_split(load_dataset(tmp_path / "d.yaml"), "train").warnings()
+    assert "scene.h5" in skipped
+    assert "reflectance" in scaled
+
+    (tmp_path / "d.yaml").write_text("train: .\nnames: [ship]\nnodata: 9999\nreflectance: 10000")
+    dataset = load_dataset(tmp_path / "d.yaml")
+    samples = read_split(dataset, "train").samples
+    spec = describe_model(dataset, Recipe(), samples, Architecture())
+    assert spec.value_range == (500, 500)
+    assert {
+        crop.pixels.max() for crop in Cropper(samples, spec, Recipe()).whole_images(2, np.random.default_rng(0))
+    } == {500}

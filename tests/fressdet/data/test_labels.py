@@ -131,7 +131,7 @@ def test_every_bad_line_is_reported_with_its_place_and_the_expected_form(read):
     [
         ("a.xml", voc("no", "<bndbox/>"), "a.xml:2: has no <xmin>"),
         ("a.xml", "<annotation>", "well-formed"),
-        ("a.csv", "sep=,\nx,y\n#VALUE!,3", "a.csv:3: '#VALUE!' is not a number"),
+        ("a.csv", "sep=,\nx,y,class\n#VALUE!,3,no", "a.csv:3: '#VALUE!' is not a number"),
         (
             "a.geojson",
             '{"type": "FeatureCollection", "features": [{"type": "Feature", "properties": {}, "geometry": null}]}',

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from fressdet.model.locate import open_checkpoint
-from fressdet.training import learner, loss, trainer
+from fressdet.training import learner, loss, trainer, validation
 from support import real_data, write_dataset
 
 SHORT = "epochs: 2, validations: 2, flip: true, rotate: 0.5, scale: 0.2, gain: 0.1"
@@ -62,14 +62,14 @@ def test_minutes_fit_the_whole_schedule(command, tmp_path, monkeypatch):
 
 
 def test_slow_validations_do_not_eat_a_timed_run(command, tmp_path, monkeypatch):
-    now, predict = [0.0], trainer.predict
+    now, predict = [0.0], validation.predict
 
     def monotonic(step=5.0):
         now[0] += step
         return now[0]
 
     monkeypatch.setattr(trainer, "time", SimpleNamespace(monotonic=monotonic))
-    monkeypatch.setattr(trainer, "predict", lambda *arguments: monotonic(10) and predict(*arguments))
+    monkeypatch.setattr(validation, "predict", lambda *arguments: monotonic(10) and predict(*arguments))
     command("train", write_dataset(tmp_path, "validations: 10"), "--out", "run", "--minutes", 2)
     assert [row["step"] for row in open_checkpoint(tmp_path / "run" / "last.safetensors").training_state["log"]] == [
         3,

@@ -1,0 +1,104 @@
+"""Chooses a recipe from the labels and the machine, for a dataset file that gives none."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from fressdet.data.recipe import Recipe
+from fressdet.data.sample import Sample
+from fressdet.geometry.boxes import Floats
+
+_ZOOMS = np.array([0.125, 0.25, 0.5, 1, 1.5, 2, 3, 4])
+_WIDTHS = (10, 48)  # pixels, after zoom, between which the median object's width should lie
+_LONGEST = 480  # pixels, after zoom, for nearly every object
+_SPACING = 18  # pixels, after zoom, between neighbouring points; the finest stride is 8
+_CPU_STEP = 160_000  # pixels in a step on a few cores
+_CPU_LEARNING_RATE = 0.004
+_WARMUP_STEPS = 150
+_VALIDATION_COST = 0.1  # of validating on a pixel, over training on one
+_VALIDATION_SHARE = 0.1  # of the run
+
+
+@dataclass(frozen=True)
+class Machine:
+    cores: int
+    gpu: bool = False
+
+    @property
+    def batch_factor(self) -> float:
+        """How many times a small CPU's batch keeps it busy."""
+        return 8 if self.gpu else min(max(self.cores / 4, 1), 4)
+
+
+def choose_recipe(
+    train: Sequence[Sample],
+    val: Sequence[Sample],
+    point_size: float | None,
+    machine: Machine,
+    zoom: float | None = None,
+) -> Recipe:
+    """Return settings that follow the objects' size, number and kind. `zoom` is kept if it is given."""
+    boxes = np.vstack([sample.truth.boxes for sample in train])
+    are_points = point_size is not None and np.isclose(boxes[:, 2:4], point_size).all(1).mean() > 0.5
+    # A turned crop would turn an upright box, and so teach what the labels never say.
+    are_oriented = not are_points and np.mean(np.abs(np.sin(2 * boxes[:, 4])) > 0.1) > 0.1
+    zoom = zoom or _zoom(boxes, _spacing(train) if are_points else math.inf)
+    crops = _crops(boxes[:, 2] * zoom)
+    batch = max(round(_CPU_STEP * machine.batch_factor / max(crops) ** 2), 2)
+    step_pixels = batch * max(crops) ** 2
+    epoch_pixels = max(sum(sample.ground.area for sample in train) * zoom**2, step_pixels)
+    run_pixels = step_pixels * np.clip(120 * math.sqrt(len(boxes)), 600, 6000)
+    validation_pixels = sum(sample.ground.area for sample in val) * zoom**2
+    learning_rate = _rounded(_CPU_LEARNING_RATE * machine.batch_factor**0.25)
+    return Recipe(
+        epochs=_rounded(run_pixels / epoch_pixels),
+        batch=batch,
+        crops=crops,
+        object_share=0.5 if len(boxes) * min(crops) ** 2 > epoch_pixels else 0.8,
+        learning_rate=learning_rate,
+        final_learning_rate=_rounded(learning_rate / 100),
+        weight_decay=0.05 if are_points else 0.02,
+        warmup_epochs=_rounded(_WARMUP_STEPS * step_pixels / epoch_pixels),
+        class_loss=3
+        if are_points
+        else Recipe.class_loss,  # a point says that an object is there, and little of its box
+        flip=True,
+        rotate=0.4 if are_oriented else 0,
+        scale=0 if are_points else 0.4,
+        gain=0.15 if are_points else 0.25,
+        zoom=zoom,
+        validations=int(np.clip(_VALIDATION_SHARE * run_pixels / (_VALIDATION_COST * validation_pixels) / 4, 2, 10)),
+    )
+
+
+def _zoom(boxes: Floats, spacing: float) -> float:
+    """Enlarge objects that would fall between the anchors, and shrink those that would only cost time."""
+    width, length = max(np.median(boxes[:, 3]), 1e-3), max(np.percentile(boxes[:, 2], 95), 1e-3)
+    wanted = max(np.clip(width, *_WIDTHS) / width, _SPACING / spacing)
+    wanted = min(wanted, _LONGEST / length)
+    return float(_ZOOMS[np.abs(np.log(_ZOOMS / wanted)).argmin()])
+
+
+def _spacing(samples: Sequence[Sample]) -> float:
+    """The distance to its nearest neighbour that a quarter of the objects stay under."""
+    distances = []
+    for sample in samples:
+        points = shapely.points(sample.truth.boxes[:, :2])
+        distances += list(shapely.STRtree(points).query_nearest(points, return_distance=True, exclusive=True)[1])
+    return float(np.percentile(distances, 25)) if distances else math.inf
+
+
+def _crops(lengths: Floats) -> tuple[int, ...]:
+    """Small crops hold the most objects for their cost, and a large one now and then holds the longest."""
+    small = int(np.clip(math.ceil(2 * np.median(lengths) / 64) * 64, 128, 384))
+    large = int(np.clip(math.ceil(1.3 * np.percentile(lengths, 99) / 64) * 64, small + 64, 640))
+    middle = (small + large) // 64 * 32
+    return (small, large) if large == small + 64 else (small, small, middle, small, large)
+
+
+def _rounded(value: float) -> float:
+    """To two digits, for those who read the recipe or copy it."""
+    return float(f"{value:.2g}")

@@ -1,0 +1,65 @@
+"""From a split's entries in the dataset file to its images."""
+
+import glob
+from pathlib import Path
+from typing import NamedTuple
+
+from fressdet.data.dataset_file import Dataset
+from fressdet.data.labels.text import lines_of
+from fressdet.errors import InputError
+from fressdet.files import read_text
+from fressdet.publishing import is_ours
+from fressdet.raster.listing import is_searched, search, without_companions
+
+_OUR_PICTURES = ("samples.png", "training.png", "confusion.png", "precision_recall.png", "rotation.png")
+
+
+class Listing(NamedTuple):
+    images: dict[Path, str]  # with each one's name in label files
+    skipped: list[Path]  # files of its folders that may be images, but not of a kind that is looked for
+
+
+def list_images(dataset: Dataset, split: str) -> Listing:
+    """Return a split's images. Files that hold another's bands are left out."""
+    if split not in dataset.splits:
+        held_out = ", or 'val: 0.2' to hold out that share of the training ground" if split == "val" else ""
+        raise InputError(f"{dataset.file}: has no {split} split; add '{split}: FOLDER'{held_out}")
+    entries = [_list_entry(dataset, split, entry) for entry in dataset.splits[split]]
+    keys = {str(image): key for entry in entries for image, key in entry.images.items()}
+    images = {Path(image): keys[image] for image in without_companions(list(keys), dataset.companions)}
+    return Listing(images, [path for entry in entries for path in entry.skipped if path not in images])
+
+
+def _list_entry(dataset: Dataset, split: str, entry: str) -> Listing:
+    path, found = dataset.root / entry, Listing({}, [])
+    if not path.exists() and entry.startswith("../"):  # as Roboflow writes it
+        path = dataset.root / entry.removeprefix("../")
+    if path.is_file() and path.suffix.lower() == ".txt":
+        found.images.update(_listed(dataset, path, line.strip()) for _, line in lines_of(read_text(path)))
+    else:
+        globbed = (dataset.root / match for match in glob.iglob(entry, root_dir=dataset.root, recursive=True))
+        for match in [path] if path.exists() else sorted(globbed):
+            images, skipped = search(match) if is_searched(match) else ([match], [])
+            found.images.update((image, _key(dataset, image)) for image in images if not _is_our_picture(image))
+            found.skipped.extend(skipped)
+    if not found.images:
+        raise InputError(f"{dataset.file}: {split} names {path}, which holds no images; correct {split} or path")
+    return found
+
+
+def _is_our_picture(image: Path) -> bool:
+    """A run's folder may lie inside the images' folder, as with `train: .`."""
+    return (image.name in _OUR_PICTURES or "pictures" in image.parts) and is_ours(image)
+
+
+def _listed(dataset: Dataset, listing: Path, line: str) -> tuple[Path, str]:
+    if dataset.image_pattern:
+        return dataset.root / dataset.image_pattern.replace("{}", line), line
+    image = (listing.parent if line.startswith("./") else dataset.root) / line.replace("\\", "/")
+    return image, image.stem
+
+
+def _key(dataset: Dataset, image: Path) -> str:
+    before, marker, after = Path(dataset.image_pattern or "").name.partition("{}")
+    matches = marker and image.name.startswith(before) and image.name.endswith(after)
+    return image.name.removeprefix(before).removesuffix(after) if matches else image.stem
