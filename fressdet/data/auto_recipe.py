@@ -15,11 +15,11 @@ _ZOOMS = np.array([0.125, 0.25, 0.5, 1, 1.5, 2, 3, 4])
 _WIDTHS = (10, 48)  # pixels, after zoom, between which the median object's width should lie
 _LONGEST = 480  # pixels, after zoom, for nearly every object
 _SPACING = 18  # pixels, after zoom, between neighbouring points; the finest stride is 8
-_CPU_STEP = 160_000  # pixels in a step on a few cores
+_CPU_STEP = 140_000  # pixels in a step on a few cores; with fewer, a step's fixed cost takes over
 _CPU_LEARNING_RATE = 0.004
 _WARMUP_STEPS = 150
-_VALIDATION_COST = 0.1  # of validating on a pixel, over training on one
-_VALIDATION_SHARE = 0.1  # of the run
+_VALIDATION_COST = 0.2  # of validating on a pixel, over training on one
+_VALIDATION_SHARE = 0.05  # of the run
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def choose_recipe(
         scale=0 if are_points else 0.4,
         gain=0.15 if are_points else 0.25,
         zoom=zoom,
-        validations=int(np.clip(_VALIDATION_SHARE * run_pixels / (_VALIDATION_COST * validation_pixels) / 4, 2, 10)),
+        validations=int(np.clip(_VALIDATION_SHARE * run_pixels / (_VALIDATION_COST * validation_pixels), 2, 10)),
     )
 
 
@@ -94,7 +94,7 @@ def _spacing(samples: Sequence[Sample]) -> float:
 def _crops(lengths: Floats) -> tuple[int, ...]:
     """Small crops hold the most objects for their cost, and a large one now and then holds the longest."""
     small = int(np.clip(math.ceil(2 * np.median(lengths) / 64) * 64, 128, 384))
-    large = int(np.clip(math.ceil(1.3 * np.percentile(lengths, 99) / 64) * 64, small + 64, 640))
+    large = int(np.clip(math.ceil(1.1 * np.percentile(lengths, 99) / 64) * 64, small + 64, 640))
     middle = (small + large) // 64 * 32
     return (small, large) if large == small + 64 else (small, small, middle, small, large)
 

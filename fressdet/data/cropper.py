@@ -34,6 +34,7 @@ class Crop(NamedTuple):
     is_target: NDArray[np.bool_]  # the others are neither target nor background
     sample: Sample
     to_file: Floats  # (2, 3): from the crop's pixels to the file's
+    has_data: bool
 
     def is_labelled(self, points: Floats) -> NDArray[np.bool_]:
         """Return which of the crop's points lie on labelled ground."""
@@ -57,7 +58,11 @@ class Cropper:
         self._cache.close()
 
     def crop(self, size: int, random: np.random.Generator) -> Crop:
-        on_object = bool(random.random() < self._recipe.object_share)
+        crop = self._draw(size, bool(random.random() < self._recipe.object_share), random)
+        # Nodata teaches nothing, and a batch of nothing else has no finite gradient.
+        return crop if crop.has_data else self._draw(size, True, random)
+
+    def _draw(self, size: int, on_object: bool, random: np.random.Generator) -> Crop:
         sample = self._samples[random.choice(len(self._samples), p=self._odds[on_object])]
         matrix, zoom = self._augmentation(random), self._spec.zoom
         extent = np.array([sample.cols, sample.rows]) * zoom
@@ -89,7 +94,7 @@ class Cropper:
         shift = size / 2 - matrix @ centre
         from_file = matrix @ np.linalg.inv(image.to_stored)
         to_file = np.linalg.inv(from_file) @ np.column_stack([np.eye(2), -shift])
-        return Crop(pixels, *_objects_in_view(sample, from_file, shift, size), sample, to_file)
+        return Crop(pixels, *_objects_in_view(sample, from_file, shift, size), sample, to_file, bool(valid.any()))
 
     def _augmentation(self, random: np.random.Generator) -> Floats:
         """From the image to the crop. Quarter turns would teach this network nothing."""

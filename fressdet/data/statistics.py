@@ -13,6 +13,7 @@ from fressdet.raster.image import Image
 from fressdet.raster.window import Window
 
 _WINDOWS = 256
+_WINDOWS_AN_IMAGE = 16
 _WINDOW_SIZE = 512
 _PIXELS_A_WINDOW = 4096
 
@@ -23,7 +24,7 @@ def band_statistics(
     """Measure windows spread over the images, leaving out nodata and held-out ground."""
     random = np.random.default_rng(0)
     pieces, extremes = [], []
-    for index in np.linspace(0, len(samples) - 1, min(_WINDOWS, 16 * len(samples))).round().astype(int):
+    for index in np.linspace(0, len(samples) - 1, min(_WINDOWS, _WINDOWS_AN_IMAGE * len(samples))).round().astype(int):
         with samples[index].open(reflectance=reflectance) as image:
             values = _some_values(samples[index], image, random)
             names = [image.source.bands[band].name for band in image.choice.data]
@@ -66,7 +67,10 @@ def _some_values(sample: Sample, image: Image, random: np.random.Generator) -> N
 
     anywhere = random.integers(room + 1) if sample.area is None else sample.random_point(random)[::-1] - size / 2
     values = values_at(anywhere)
-    if values.size or not len(sample.truth):
+    is_blank = not (values.size and np.ptp(values, axis=1).any())  # as in a collar that is not declared nodata
+    # So few windows could miss the objects of a large raster, and with them the ends of its range.
+    is_large = sample.ground.area > _WINDOWS_AN_IMAGE * _WINDOW_SIZE**2
+    if not (len(sample.truth) and (is_blank or (is_large and random.random() < 0.5))):
         return values
     x, y = sample.truth.boxes[random.integers(len(sample.truth)), :2]
     return values_at((y, x) - size / 2)

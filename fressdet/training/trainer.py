@@ -86,6 +86,7 @@ class Trainer:
                 version=__version__,
                 device=str(self._team.device),
                 precision=str(self._learner.precision or torch.float32),
+                kernels=self._learner.kernels,
             )
             if not (self.state.step or self.state.log) and (start := start_as_candidate(self._plan)):
                 self._validate_start(start)

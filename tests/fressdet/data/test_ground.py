@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import rasterio
 import shapely
 
 from fressdet import InputError
@@ -163,3 +164,23 @@ def test_the_cache_gives_what_the_file_does_whatever_it_holds(labelled, tmp_path
                 np.testing.assert_equal(cache.image(sample, zoom).read(window, [3, 4]), image.read(window, [3, 4]))
     assert sum(block.nbytes for block in cache._blocks.values()) <= 300_000
     cache.close()
+
+
+def test_the_statistics_of_a_mostly_blank_raster_come_from_where_its_objects_are(tmp_path):
+    with rasterio.open(
+        tmp_path / "a.tif", "w", "GTiff", 50_000, 50_000, 1, dtype="uint8", tiled=True, sparse_ok=True
+    ) as huge:
+        huge.write(np.arange(256 * 256).reshape(1, 256, 256).astype(np.uint8), window=((9000, 9256), (7000, 7256)))
+    (tmp_path / "a.txt").write_text("7100 9100 7140 9100 7140 9110 7100 9110 ship")
+    (tmp_path / "d.yaml").write_text("train: a.tif\nnames: [ship]")
+    (band,) = band_statistics(DatasetReader(load_dataset(tmp_path / "d.yaml")).split("train").samples)
+    assert band.high == 255
+    assert band.deviation > 30
+
+
+def test_no_crop_is_all_nodata(labelled, tmp_path):
+    pixels = np.zeros((1, 2000, 2000), np.uint8)
+    pixels[:, :100, :100] = 30
+    write_raster(tmp_path / "images" / "a.tif", pixels, nodata=0)
+    sampler = CropSampler(labelled({"labels/a.txt": "10 10 50 10 50 20 10 20 ship"}).samples, plain_spec(1), RECIPE)
+    assert (sampler.batch(0).pixels.amin((1, 2, 3)) < 31).all()
