@@ -46,7 +46,7 @@ class Learner:
         # The kernels' float32 is faster than PyTorch's bfloat16.
         self.precision = None if self.kernels else mixed_precision(device)
         if device.type == "cpu":
-            keep_freed_memory()
+            keep_freed_memory(self)
         # Walking the modules for these would cost every step several milliseconds.
         self._parameters = list(self.network.parameters())
         self._current, self._averaged = (list(model.state_dict().values()) for model in (self.network, self.average))
