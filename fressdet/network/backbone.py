@@ -22,6 +22,14 @@ def halve(feature: Tensor) -> Tensor:
 
 
 class Stage(nn.Module):
+    """Two residual steps, which keep the shape (batch, rows, cols, slot, width).
+
+        x = x + SpeIW(LayerNorm(x))                        the paper's Eqs. 7 to 9
+        x = x + reduce(filter(expand(LayerNorm(x))))       Eqs. 6, 5 and 6
+
+    The second widens to `hidden` channels for its 3x3 filter. Batch norm and GELU follow each of its three layers.
+    """
+
     def __init__(self, width: int, hidden: int, slots: int, frequencies: int) -> None:
         super().__init__()
         self.warp_norm: nn.Module = ChannelNorm(width)
@@ -37,7 +45,11 @@ class Stage(nn.Module):
 
 
 class PatchMerge(nn.Module):
-    """Halves the map and doubles the width."""
+    """From (batch, rows, cols, slot, width) to (batch, rows / 2, cols / 2, slot, 2 * width).
+
+    It concatenates two halves, each a pointwise layer (the paper's Eq. 6) with batch norm and SiLU. One takes its
+    2x2 average before that layer, and the other after it.
+    """
 
     def __init__(self, width: int, slots: int) -> None:
         super().__init__()
@@ -49,6 +61,14 @@ class PatchMerge(nn.Module):
 
 
 class PyramidPool(nn.Module):
+    """Widens the view of the last stage, and keeps the shape (batch, rows, cols, slot, width).
+
+    With x0 to x3 the quarters of the channels, and P a 5x5 max pool of stride 1:
+
+        y1 = P(x1),  y2 = P(y1 + x2),  y3 = P(y2 + x3)
+        out = SiLU(BatchNorm(pointwise(concat(x0, y1, y2, y3))))
+    """
+
     def __init__(self, width: int, slots: int) -> None:
         super().__init__()
         self.project = GroupPointwise(width, width, slots, functional.silu)
@@ -66,7 +86,10 @@ class PyramidPool(nn.Module):
 
 
 class Backbone(nn.Module):
-    """From a standardised image to features at strides 4, 8, 16 and 32."""
+    """From a standardised image (batch, bands, rows, cols) to features at strides 4, 8, 16 and 32.
+
+    The lift is followed by four stages, with a merge between each two, and then by the pyramid pool.
+    """
 
     def __init__(self, bands: int, architecture: sizes.Architecture) -> None:
         super().__init__()

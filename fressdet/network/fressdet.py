@@ -16,6 +16,11 @@ from fressdet.network.routing import ConsistencyWeighting
 
 
 class Downsample(nn.Module):
+    """From (batch, rows, cols, slot, width) to (batch, rows / 2, cols / 2, slot, out).
+
+    A 2x2 depthwise filter of stride 2 is followed by a pointwise layer, batch norm and SiLU (the paper's Eqs. 5 and 6).
+    """
+
     def __init__(self, width: int, out: int, slots: int) -> None:
         super().__init__()
         self.shrink = GroupDepthwise(width, 2)
@@ -27,9 +32,16 @@ class Downsample(nn.Module):
 
 
 class FressDet(nn.Module):
-    """Takes raw pixels (batch, bands, rows, cols), in sizes that are multiples of 32.
+    """From raw pixels (batch, bands, rows, cols) to the logits of every anchor.
 
-    Equivariant to quarter turns when they are multiples of 64.
+        c3, c4, c5 = backbone(standardised pixels)       at strides 8, 16 and 32
+        middle     = ReCoW(concat(up(c5), c4))
+        p3         = ReCoW(concat(up(middle), c3))
+        p4         = ReCoW(concat(down(p3), middle))
+        p5         = ReCoW(concat(down(p4), c5))
+        logits     = a head on each of p3, p4 and p5
+
+    Sizes must be multiples of 32. With multiples of 64 it is equivariant to quarter turns (the paper's Eq. 1).
     """
 
     mean: Tensor

@@ -29,6 +29,8 @@ class Logits(NamedTuple):
 
 
 class HeadBlock(nn.Module):
+    """The two layers of one block, which its `Branch` runs."""
+
     def __init__(self, width: int, out: int, slots: int) -> None:
         super().__init__()
         self.mix = GroupPointwise(width, out, slots)
@@ -36,7 +38,10 @@ class HeadBlock(nn.Module):
 
 
 class Branch(nn.ModuleList):
-    """Two blocks, each a pointwise layer, a 3x3 depthwise filter, batch norm and SiLU (the paper's Eqs. 5 and 6)."""
+    """From (batch, rows, cols, slot, width) to `hidden` channels, through two blocks.
+
+    A block is a pointwise layer, a 3x3 depthwise filter, batch norm and SiLU (the paper's Eqs. 6 and 5).
+    """
 
     def __init__(self, width: int, hidden: int, slots: int) -> None:
         super().__init__([HeadBlock(width, hidden, slots), HeadBlock(hidden, hidden, slots)])
@@ -58,7 +63,14 @@ class CyclicReadout(nn.Module):
 
 
 class OrientedHead(nn.Module):
-    """The three branches of one pyramid level."""
+    """From one level's feature (batch, rows, cols, slot, width) to its anchors' logits (the paper's Eqs. 16 and 17).
+
+        classes = linear(mean over the slots of branch(x))       (batch, anchors, classes)
+        bins    = cyclic readout(branch(x))                      (batch, anchors, slot, 16)
+        angles  = linear(branch(x)), at each slot                (batch, anchors, slot)
+
+    Each line has a branch of its own, and there is an anchor for each pixel of the map.
+    """
 
     def __init__(self, level: int, width: int, widths: sizes.Widths, classes: int, slots: int) -> None:
         super().__init__()

@@ -123,7 +123,11 @@ def in_sequence(feature: Tensor, *layers: GroupLayer) -> Tensor:
 
 
 class Lift(GroupLayer):
-    """From an image (batch, bands, rows, cols) to a feature. Sizes must be multiples of 4."""
+    """From an image (batch, bands, rows, cols) to a feature (batch, rows / 4, cols / 4, slot, width).
+
+    Each slot correlates the image with one 4x4 kernel, turned for that slot (the paper's Eq. 3). Batch norm and SiLU
+    follow. Sizes must be multiples of 4.
+    """
 
     def __init__(self, bands: int, width: int, slots: int) -> None:
         super().__init__((width, bands, 4, 4), functional.silu)
@@ -136,7 +140,10 @@ class Lift(GroupLayer):
 
 
 class GroupPointwise(GroupLayer):
-    """Mixes channels and slots, with weights that depend only on the offset between two slots."""
+    """From (batch, rows, cols, slot, width) to `out` channels (the paper's Eq. 6).
+
+    It mixes channels and slots, with weights that depend only on the offset between two slots.
+    """
 
     kernel = "pointwise"
 
@@ -152,7 +159,10 @@ class GroupPointwise(GroupLayer):
 
 
 class GroupDepthwise(GroupLayer):
-    """Size 3 keeps the map's size. Size 2 halves it, and is equivariant on even sizes only."""
+    """Filters each channel of a feature with its own kernel, turned for each slot (the paper's Eq. 5).
+
+    Size 3 keeps the map's size. Size 2 halves it, and is equivariant on even sizes only.
+    """
 
     def __init__(self, width: int, size: int, activation: Activation | None = None) -> None:
         super().__init__((width, size, size), activation)
@@ -169,7 +179,10 @@ class GroupDepthwise(GroupLayer):
 
 
 class GroupUpsample(GroupLayer):
-    """A 2x2 transposed convolution of stride 2 within each slot."""
+    """From (batch, rows, cols, slot, width) to (batch, 2 * rows, 2 * cols, slot, out).
+
+    It is a 2x2 transposed convolution of stride 2 within each slot, whose kernel is turned for that slot.
+    """
 
     def __init__(self, width: int, out: int) -> None:
         super().__init__((out, width, 2, 2), None)

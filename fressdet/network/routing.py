@@ -103,6 +103,16 @@ def learned_scalar(logarithm: Tensor) -> Tensor:
 
 
 class ConsistencyWeighting(nn.Module):
+    """ReCoW, which routes within 4x4 windows and keeps the shape (batch, rows, cols, slot, width).
+
+        S   = pointwise(the slots' mean, rebuilt from the window's prototypes)       the paper's Eqs. 10 and 11
+        T   = depthwise(the mean of each pixel's cluster in the window)              Eqs. 12 and 13
+        A   = (1 + cosine(S, the slots' mean of T)) / 2                              Eq. 14
+        out = x + x * A * sigmoid(S + T)                                             Eq. 15
+
+    Batch norm and SiLU end both S and T. S is the same in every slot, so it is kept as one.
+    """
+
     def __init__(self, width: int, slots: int) -> None:
         super().__init__()
         self.log_tau = nn.Parameter(torch.zeros(1))

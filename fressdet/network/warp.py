@@ -18,22 +18,35 @@ def interpolate(feature: Tensor, position: Tensor) -> Tensor:
     return torch.lerp(feature.gather(-1, below), feature.gather(-1, below + 1), position - below)
 
 
-def positions(offsets: Tensor) -> Tensor:
-    """Say where each channel is read. The positions rise, since their steps are a softplus, and the first is 0."""
-    steps = functional.softplus(offsets[..., 1:]) + sizes.WARP_EPSILON
-    travelled = functional.pad(steps.cumsum(-1), (1, 0))
-    return travelled * (steps.shape[-1] / (travelled[..., -1:] + sizes.WARP_EPSILON))
+def positions(code: Tensor, basis: Tensor) -> Tensor:
+    """Say where each channel is read, given codes (..., rank) and a basis (rank, channels).
+
+    The positions rise, since their steps are a softplus, and the first is 0.
+    """
+    # Positions reach 127, where bfloat16 cannot tell neighbouring channels apart.
+    with torch.autocast(code.device.type, enabled=False):
+        steps = functional.softplus(code @ basis[:, 1:]) + sizes.WARP_EPSILON
+        travelled = functional.pad(steps.cumsum(-1), (1, 0))
+        return travelled * (steps.shape[-1] / (travelled[..., -1:] + sizes.WARP_EPSILON))
 
 
-def resample(feature: Tensor, offsets: Tensor) -> Tensor:
-    """Read each slot's channels at the positions that its offsets give."""
+def resample(feature: Tensor, code: Tensor, basis: Tensor) -> Tensor:
+    """Read each slot's channels at the positions that its code gives."""
     if suits(feature, feature.shape[-1]):
-        return fused.Warp.apply(feature, offsets)
-    return interpolate(feature.to(offsets.dtype), positions(offsets))
+        return fused.Warp.apply(feature, code, basis)
+    return interpolate(feature.to(code.dtype), positions(code, basis))
 
 
 class SpectralWarp(nn.Module):
-    """Equivariant, since the warp acts within one slot of one pixel. It starts as the identity."""
+    """SpeIW (the paper's Eqs. 7 to 9). It keeps the shape (batch, rows, cols, slot, width).
+
+        code      = rank(latent(feature))                       (batch, rows, cols, slot, 8)
+        basis     = MLP(each channel's Fourier encoding)        (width, 8)
+        positions = cumsum(softplus(code . basis)), scaled to end at the last channel
+        out       = project(the feature, read at the positions)
+
+    It is equivariant, since the warp acts within one slot of one pixel. The warp starts as the identity.
+    """
 
     encoding: Tensor
 
@@ -55,14 +68,14 @@ class SpectralWarp(nn.Module):
             hidden = layer(hidden.relu())
         return hidden
 
-    def offsets(self, feature: Tensor) -> Tensor:
-        """Compute the raw warp field, which has the feature's shape."""
+    def steering(self, feature: Tensor) -> tuple[Tensor, Tensor]:
+        """Compute the code and the basis that `positions` takes, both in full precision."""
         # Two linear maps in a row are one, and the 64-channel code is never built.
-        code = group_pointwise(feature, torch.einsum("rj,jis->ris", self.rank.weight, self.latent.weight))
-        # Positions reach 127, where bfloat16 cannot tell neighbouring channels apart.
+        taps = (self.rank.weight @ self.latent.weight.flatten(1)).unflatten(1, self.latent.weight.shape[1:])
+        code = group_pointwise(feature, taps) + self.rank.bias
         with torch.autocast(feature.device.type, enabled=False):
-            return functional.linear(code + self.rank.bias, self.spectral_basis())
+            return code, self.spectral_basis().T
 
     def forward(self, feature: Tensor) -> Tensor:
-        projected: Tensor = self.project(resample(feature, self.offsets(feature)))
+        projected: Tensor = self.project(resample(feature, *self.steering(feature)))
         return projected

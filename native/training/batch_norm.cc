@@ -47,11 +47,15 @@ void Input::activate(Block block, float* buffer, float* slopes) const {
                                    in + std::min(start + 3 * span, last)};
     for (int64_t at = 0; at < span; at += kLanes) {
       for (int part = 0; part < 4; ++part) __builtin_prefetch(in + start + 4 * (span + at) + part * kLanes + kAhead);
-      const Four raw{{load(pixels[0] + at), load(pixels[1] + at), load(pixels[2] + at), load(pixels[3] + at)}};
-      const Four normal = (raw - load(means + at)) * load(scales + at) + load(biases + at);
-      const Point point = kGelu ? gelu(normal) : silu(normal);
-      store_four(buffer + start + at, span, point.value);
-      if (kSlopes) store_four(slopes + start + at, span, point.slope);
+      const Bundle raw{{load(pixels[0] + at), load(pixels[1] + at), load(pixels[2] + at), load(pixels[3] + at)}};
+      const Bundle normal = (raw - load(means + at)) * load(scales + at) + load(biases + at);
+      if (kSlopes) {
+        const Point point = kGelu ? gelu_with_slope(normal) : silu_with_slope(normal);
+        store_four(buffer + start + at, span, point.value);
+        store_four(slopes + start + at, span, point.slope);
+      } else {
+        store_four(buffer + start + at, span, kGelu ? gelu(normal) : silu(normal));
+      }
     }
   }
 }

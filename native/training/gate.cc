@@ -25,14 +25,14 @@ struct Branches {
       spatial_square += second * second;
       product += first * second;
     }
-    spectral_scale = 1 / std::max(std::sqrt(total(spectral_square)[0]), epsilon);
-    spatial_scale = 1 / std::max(std::sqrt(total(spatial_square)[0]), epsilon);
-    cosine = total(product)[0] * spectral_scale * spatial_scale;
+    spectral_scale = 1 / std::max(std::sqrt(lane_sum(spectral_square)), epsilon);
+    spatial_scale = 1 / std::max(std::sqrt(lane_sum(spatial_square)), epsilon);
+    cosine = lane_sum(product) * spectral_scale * spatial_scale;
   }
 
   float agreement() const { return (1 + cosine) / 2; }
   ALWAYS_INLINE Vec spatial_mean(int c) const { return sum_of(load_four(spatial + c, width)) * (1.0f / kSlots); }
-  ALWAYS_INLINE Four gate(int c) const { return sigmoid(load_four(spatial + c, width) + load(spectral + c)); }
+  ALWAYS_INLINE Bundle gate(int c) const { return sigmoid(load_four(spatial + c, width) + load(spectral + c)); }
 };
 
 }  // namespace
@@ -63,19 +63,19 @@ KERNEL gate_backward(const float* feature, const float* spectral, const float* s
         const float agreement = branches.agreement();
         Vec at_agreement{};
         for (int64_t c = 0, at = start; c < width; c += kLanes, at += kLanes) {
-          const Four gate = branches.gate(c), gradient = load_four(out_gradient + at, width);
-          const Four gated = gradient * load_four(feature + at, width) * gate;
+          const Bundle gate = branches.gate(c), gradient = load_four(out_gradient + at, width);
+          const Bundle gated = gradient * load_four(feature + at, width) * gate;
           at_agreement += sum_of(gated);
           store_four(feature_gradient + at, width, gradient * (1.0f + agreement * gate));
           store_four(spatial_gradient + at, width, gated * agreement * (1.0f - gate));
         }
-        const Vec at_cosine = total(at_agreement) / 2;
+        const Vec at_cosine = splat(lane_sum(at_agreement)) / 2;
         for (int64_t c = 0, at = start; c < width; c += kLanes, at += kLanes) {
           const Vec first = load(branches.spectral + c) * branches.spectral_scale;
           const Vec second = branches.spatial_mean(c) * branches.spatial_scale;
           const Vec at_spectral = at_cosine * branches.spectral_scale * (second - branches.cosine * first);
           const Vec at_slot = at_cosine * (branches.spatial_scale / kSlots) * (first - branches.cosine * second);
-          const Four at_logits = load_four(spatial_gradient + at, width);
+          const Bundle at_logits = load_four(spatial_gradient + at, width);
           store(spectral_gradient + pixel * width + c, sum_of(at_logits) + at_spectral);
           store_four(spatial_gradient + at, width, at_logits + at_slot);
         }

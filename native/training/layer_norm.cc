@@ -14,9 +14,9 @@ ALWAYS_INLINE Moments moments(const float* sample, int width, float epsilon) {
   const float share = 1.0f / width;
   Vec sum{}, squares{};
   for (int c = 0; c < width; c += kLanes) sum += load(sample + c);
-  const Vec mean = total(sum) * share;
+  const Vec mean = splat(lane_sum(sum)) * share;
   for (int c = 0; c < width; c += kLanes) squares += (load(sample + c) - mean) * (load(sample + c) - mean);
-  return {mean, splat(1 / std::sqrt(total(squares)[0] * share + epsilon))};
+  return {mean, splat(1 / std::sqrt(lane_sum(squares) * share + epsilon))};
 }
 
 }  // namespace
@@ -58,8 +58,8 @@ KERNEL layer_norm_backward(const float* in, const float* weight, const float* st
           level += gradient * load(weight + c);
           trend += gradient * load(weight + c) * normal;
         }
-        level = total(level) * share;
-        trend = total(trend) * share;
+        level = splat(lane_sum(level)) * share;
+        trend = splat(lane_sum(trend)) * share;
         for (int c = 0; c < width; c += kLanes) {
           const Vec normal = (load(in + start + c) - mean) * scale, gradient = load(out_gradient + start + c);
           store(in_gradient + start + c, (gradient * load(weight + c) - level - normal * trend) * scale);

@@ -9,7 +9,7 @@
 #include <new>
 #include <vector>
 
-#include "simd.h"
+#include "../simd.h"
 
 #define KERNEL extern "C" __attribute__((visibility("default"))) bool
 
@@ -67,6 +67,11 @@ typedef double Doubles __attribute__((vector_size(2 * sizeof(Vec)), aligned(size
 ALWAYS_INLINE Doubles widen(Vec values) { return __builtin_convertvector(values, Doubles); }
 ALWAYS_INLINE void add_lanes(double* sums, const Doubles& values) { *reinterpret_cast<Doubles*>(sums) += values; }
 ALWAYS_INLINE void add_lanes(double* sums, Vec values) { add_lanes(sums, widen(values)); }
+
+ALWAYS_INLINE float lane_sum(Vec values) {
+  const Quad quad = fold(values);
+  return (quad[0] + quad[2]) + (quad[1] + quad[3]);
+}
 
 ALWAYS_INLINE void add_to(float* sums, Vec values) { store(sums, load(sums) + values); }
 

@@ -70,10 +70,10 @@ struct Stack {
 };
 
 // Zeroed, since a product also reads the padding, where stale subnormal numbers would slow it.
-void allocate(Use use, std::initializer_list<Stack*> stacks) {
+void allocate(std::initializer_list<Stack*> stacks) {
   int64_t floats = 0;
   for (const Stack* stack : stacks) floats += stack->floats();
-  float* memory = workspace(use, floats);
+  float* memory = workspace(Use::kPlanes, floats);
   std::fill_n(memory, floats, 0.0f);
   for (Stack* stack : stacks) stack->values = memory, memory += stack->floats();
 }
@@ -111,17 +111,37 @@ void collect(const Stack stack, int pixels, int width, float* feature) {
     }
 }
 
-// Row r and column c of the result come from the four taps at weight[r * row_stride + c * col_stride].
-Stack weight_planes(const float* weight, int rows, int64_t row_stride, int cols, int64_t col_stride) {
-  Stack stack(rows, cols);
-  allocate(Use::kWeights, {&stack});
-  in_parts(rows, [=](Part part) {
-    for (int first = 0; first < cols; first += kLine)
-      for (int row = part.begin; row < part.end; ++row)
-        for (int col = first; col < std::min(cols, first + kLine); ++col) {
-          const Planes<float> planes = weight_to_planes(weight + row * row_stride + col * col_stride);
-          for (int plane = 0; plane < kPlanes; ++plane) *stack.at(plane, row, col) = planes[plane];
-        }
+// A square of the weight, as planes. It lets the weight be read in order, even when the planes are its transpose.
+struct Square {
+  float planes[kPlanes][kLine][kLine] = {};
+
+  Square(const float* __restrict weight, int64_t row_stride, int rows, int cols) {
+    for (int row = 0; row < rows; ++row)
+      for (int col = 0; col < cols; ++col) {
+        const Planes<float> found = weight_to_planes(weight + row * row_stride + col * kSlots);
+        for (int plane = 0; plane < kPlanes; ++plane) planes[plane][row][col] = found[plane];
+      }
+  }
+};
+
+// The weight's planes, each (out_width, width) or its transpose, padded with zeros.
+template <bool kTransposed>
+Stack weight_planes(const float* weight, int width, int out_width) {
+  const int padded = ceil_div(width, kLine) * kLine, out_padded = ceil_div(out_width, kLine) * kLine;
+  Stack stack = kTransposed ? Stack(padded, out_padded) : Stack(out_padded, padded);
+  stack.values = workspace(Use::kWeights, stack.floats());
+  in_parts(out_padded / kLine, [=](Part part) {
+    for (int top = part.begin * kLine; top < part.end * kLine; top += kLine)
+      for (int left = 0; left < width; left += kLine) {
+        const Square square(weight + (int64_t(top) * width + left) * kSlots, kSlots * width,
+                            std::min(kLine, out_width - top), std::min(kLine, width - left));
+        for (int plane = 0; plane < kPlanes; ++plane)
+          for (int row = 0; row < kLine; ++row) {
+            float* const to = kTransposed ? stack.at(plane, left + row, top) : stack.at(plane, top + row, left);
+            for (int col = 0; col < kLine; ++col)
+              to[col] = kTransposed ? square.planes[plane][col][row] : square.planes[plane][row][col];
+          }
+      }
   });
   return stack;
 }
@@ -155,12 +175,12 @@ KERNEL pointwise_forward(const Tensors& values, const Sizes& sizes, const Runnin
                          double epsilon) {
   return guarded([&] {
     const int width = sizes.width, out_width = sizes.out_width, most = block_pixels(sizes);
-    const Stack weights = weight_planes(values.weight, width, kSlots, out_width, kSlots * width);
+    const Stack weights = weight_planes<true>(values.weight, width, out_width);
     const Input input(values, sizes, sizes.pixels());
     Output output(values, sizes, sizes.pixels());
     in_parts(sizes.pixels(), [&](Part part) {
       Stack ins(most, width), outs(most, out_width);
-      allocate(Use::kPlanes, {&ins, &outs});
+      allocate({&ins, &outs});
       float* const buffer = workspace(Use::kBuffers, most * input.span());
       for (int64_t first = part.begin; first < part.end; first += most) {
         const Block block{first, int(std::min<int64_t>(most, part.end - first))};
@@ -184,7 +204,7 @@ KERNEL pointwise_forward(const Tensors& values, const Sizes& sizes, const Runnin
 KERNEL pointwise_backward(const Tensors& values, const Tensors& gradients, const Sizes& sizes) {
   return guarded([&] {
     const int width = sizes.width, out_width = sizes.out_width, most = block_pixels(sizes);
-    const Stack weights = weight_planes(values.weight, out_width, kSlots * width, width, kSlots);
+    const Stack weights = weight_planes<false>(values.weight, width, out_width);
     Input input(values, sizes, sizes.pixels());
     const OutputGradient out_gradient(values, gradients, sizes);
     const int64_t span = input.span(), out_span = out_gradient.span();
@@ -195,7 +215,7 @@ KERNEL pointwise_backward(const Tensors& values, const Tensors& gradients, const
       sum.values = sum_memory + part.index * sum.floats();
       std::fill_n(sum.values, sum.floats(), 0.0f);
       Stack ins(most, width), outs(most, out_width);
-      allocate(Use::kPlanes, {&ins, &outs});
+      allocate({&ins, &outs});
       float* const slopes = workspace(Use::kBuffers, most * (span + std::max(span, out_span)));
       float* const buffer = slopes + most * span;
       for (int64_t first = part.begin; first < part.end; first += most) {

@@ -41,7 +41,7 @@ struct Grid {
 float dot(const float* first, const float* second, int length) {
   Vec sum{};
   for (int at = 0; at < length; at += kLanes) sum += load(first + at) * load(second + at);
-  return total(sum)[0];
+  return lane_sum(sum);
 }
 
 void set_scaled(float* to, float factor, const float* from, int length) {
@@ -103,7 +103,7 @@ class Window {
         score += mean;
       }
       measure(descriptors_[pixel]);
-      centres[cell_of(pixel)] += scores[pixel] = total(score)[0];
+      centres[cell_of(pixel)] += scores[pixel] = lane_sum(score);
       is_candidate[cell_of(pixel)] = true;
     }
     for (Spectrum& prototype : prototypes_) measure(prototype);

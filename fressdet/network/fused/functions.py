@@ -36,9 +36,9 @@ class Warp(KernelFunction):
     """`warp.resample`."""
 
     @staticmethod
-    def forward(context: Any, feature: Tensor, offsets: Tensor) -> Tensor:
+    def forward(context: Any, feature: Tensor, code: Tensor, basis: Tensor) -> Tensor:
         context.sizes = feature.shape[:-1].numel(), feature.shape[-1], sizes.WARP_EPSILON
-        return _same_shape(context, "warp_forward", feature, feature, offsets)
+        return _same_shape(context, "warp_forward", feature, feature, code, basis)
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, ...]:

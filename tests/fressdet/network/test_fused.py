@@ -88,8 +88,8 @@ CASES = {
     "silu, one slot": ("Layer", lambda: Normed(32, functional.silu), [(1, 3, 3, 1, 32)]),
     "silu, far from zero": ("Layer", lambda: Normed(4, functional.silu, 100), [(2, 9, 9, 4, 4)]),
     "layer norm": ("LayerNorm", lambda: ChannelNorm(48), [(2, 3, 5, 4, 48)]),
-    "warp, narrow": ("Warp", lambda: Call(warp.resample), [(1, 3, 5, 4, 16)] * 2),
-    "warp, wide": ("Warp", lambda: Call(warp.resample), [(1, 3, 3, 2, 128)] * 2),
+    "warp, narrow": ("Warp", lambda: Call(warp.resample), [(1, 3, 5, 4, 16), (1, 3, 5, 4, 8), (8, 16)]),
+    "warp, wide": ("Warp", lambda: Call(warp.resample), [(1, 3, 3, 2, 128), (1, 3, 3, 2, 8), (8, 128)]),
     "routing": ("Routing", lambda: Call(routed), [(2, 8, 12, 4, 32), (3,)]),
     "routing, padded": ("Routing", lambda: Call(routed), [(3, 5, 10, 4, 16), (3,)]),
     "routing, one cell in a window": ("Routing", lambda: Call(routed), [(4, 1, 5, 4, 16), (3,)]),
@@ -148,8 +148,10 @@ def test_the_kernels_match_the_golden_files(release, build):
         golden.assert_decodes_to_golden(build_network(release.spec, release.weights).eval(), golden.NAMES[0])
 
 
-def test_a_warp_whose_offsets_are_not_finite_stays_within_its_channels(build):
-    offsets = torch.zeros(1, 1, 3, 4, 32)
-    offsets[0, 0, :, 0, 5] = torch.tensor([torch.nan, torch.inf, -torch.inf])
-    found, _ = results(Call(warp.resample), [torch.randn(offsets.shape), offsets], build, torch.float32)
+def test_a_warp_whose_codes_are_not_finite_stays_within_its_channels(build):
+    code = torch.zeros(1, 1, 3, 4, 8)
+    code[0, 0, :, 0, 5] = torch.tensor([torch.nan, torch.inf, -torch.inf])
+    found, _ = results(
+        Call(warp.resample), [torch.randn(1, 1, 3, 4, 32), code, torch.randn(8, 32)], build, torch.float32
+    )
     assert found["input 0"][:, :, :, 1:].isfinite().all()
