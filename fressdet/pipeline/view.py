@@ -76,7 +76,7 @@ def _resampling(spec: ModelSpec, source: Source, resample: bool) -> tuple[float,
             )
         return 1.0, 1.0, notes
     if not (trained or is_oblong):
-        raise InputError(f"{source.name}: the model's ground resolution is unknown; leave out {flag}")
+        return 1.0, 1.0, [f"{source.name}: was not resampled, since the model's ground resolution is unknown"]
     zooms = (sides if is_oblong else np.full(2, resolution)) / (trained or sides.min())
     if not 1 / _LARGEST_ZOOM <= zooms.min() <= zooms.max() <= _LARGEST_ZOOM:
         cause = both if trained else f"{source.name}: its pixels are {sides[0]:.3g} by {sides[1]:.3g} m"

@@ -72,6 +72,27 @@ def test_stacked_files_npy_warnings_and_pictures(serve, scene, tiff, tmp_path):
     assert plain.shape == (320, 448, 3) and 0 < (plain != drawn).mean() < 0.1
 
 
+def test_nodata_and_automatic_rescaling_give_the_commands_result(serve, command, scene, tmp_path):
+    pixels, client = np.where(np.arange(448) < 300, scene.pixels * np.int16(20), np.int16(-9999)), serve()
+    content = write_raster(tmp_path / "a.tif", pixels).read_bytes()
+    assert "declare them with nodata=-9999" in client.post("/detect", content=content).json()["warnings"][0]
+    expected = json.loads(command("detect", "a.tif", "--model", "demo", "--nodata", -9999, "--rescale", "auto").out)
+    assert features(client.post("/detect?nodata=-9999&rescale=auto", content=content).json()) == features(expected)
+    assert len(features(expected)) > 5
+
+
+def test_no_option_names_a_file_on_the_server(serve, tiff):
+    client = serve()
+    for name in ("area", "exclude", "mosaic"):
+        refused(client.post(f"/detect?{name}=1", content=tiff), 422, f"{name}: Extra inputs")
+
+
+def test_a_files_name_is_not_rewritten_as_if_it_were_an_option(serve, scene):
+    response = serve().post("/detect", files={"file": ("day --two.npy", npy(scene.pixels[:3]))})
+    refused(response, 422, "day --two.npy: has 3 bands")
+    refused(response, 422, "`bands`")
+
+
 def test_the_other_routes(serve, tiff):
     client = serve()
     assert client.get("/model").json()["classes"] == ["car", "decoy", "truck", "bus"]

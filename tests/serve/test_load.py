@@ -9,11 +9,12 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import pytest
 
+from fressdet.outputs.picture import Rendering
 from fressdet_serve.batcher import Batcher
 
 
@@ -86,6 +87,26 @@ def test_huge_uploads_do_not_starve_a_small_one(serve, gated):
         gated.gate.set()
         assert {future.result().status_code for future in futures} == {200}
     assert gated.shapes.index((1, 8, 64, 64)) < len(gated.shapes) / 2
+
+
+@pytest.mark.parametrize("route", ["/picture", "/detect?format=png&tile=256"])
+def test_huge_pictures_take_turns_with_a_small_request(serve, gated, monkeypatch, route):
+    gated.gate.set()
+    client, read, pieces, turn = serve(gated), Rendering.read, [], threading.Semaphore(0)
+    monkeypatch.setattr("fressdet.raster.image._READ_SIZE", 64)
+    monkeypatch.setattr(Rendering, "read", lambda *given: (pieces.append(1), turn.acquire(timeout=60), read(*given)))
+    with ThreadPoolExecutor() as pool:
+        pictures = [pool.submit(client.post, route, content=image(8, 2560)) for _ in range(2)]
+        until(lambda: len(pieces) == 2)
+        small = pool.submit(client.post, "/detect", content=image(64, 64))
+        until(lambda: in_hand(client) == 3)
+        for _ in range(30):  # each picture has 40 pieces, so neither can end on these turns
+            turn.release()
+            wait([small], 1)
+        assert small.result(0).status_code == 200
+        assert not any(future.done() for future in pictures)
+        turn.release(999)
+        assert [future.result().status_code for future in pictures] == [200, 200]
 
 
 def test_work_for_a_client_that_has_gone_is_dropped(serve, gated, spool):

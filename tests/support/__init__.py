@@ -32,7 +32,7 @@ def real_data(*parts):
     return path
 
 
-def write_raster(path, pixels, driver="GTiff", colorinterp=None, mask=None, **profile):
+def write_raster(path, pixels, driver="GTiff", colorinterp=None, mask=None, names=None, scaling=None, **profile):
     count, height, width = pixels.shape
     path.parent.mkdir(parents=True, exist_ok=True)
     with rasterio.open(path, "w", driver, width, height, count, dtype=pixels.dtype, **profile) as dataset:
@@ -41,6 +41,10 @@ def write_raster(path, pixels, driver="GTiff", colorinterp=None, mask=None, **pr
         dataset.write(pixels)
         if mask is not None:
             dataset.write_mask(mask)
+        if names:
+            dataset.descriptions = names
+        if scaling:
+            dataset.scales, dataset.offsets = [scaling[0]] * count, [scaling[1]] * count
     return path
 
 

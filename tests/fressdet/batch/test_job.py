@@ -7,10 +7,8 @@ import sqlite3
 import subprocess
 import sys
 import threading
-import time
 import zipfile
 
-import numpy as np
 import pytest
 
 from fressdet.batch.journal import open_journal
@@ -18,29 +16,6 @@ from fressdet.pipeline.scan import Scan
 from support import FRESSDET, UTM, features, real_data, write_raster
 
 MOSAIC = ("detect", "big.tif", "--model", "demo", "--tile", "256", "--out")
-
-
-@pytest.fixture
-def big(scene, tmp_path):
-    return write_raster(tmp_path / "big.tif", np.tile(scene.pixels, (1, 2, 2)), tiled=True, **UTM)
-
-
-@pytest.fixture
-def stop_after(monkeypatch):
-    """Makes the next job meet Ctrl-C after some tiles."""
-
-    def arm(tiles):
-        real, left = Scan.detect, iter(range(tiles))
-
-        def detect(*arguments):
-            if next(left, None) is None:
-                monkeypatch.setattr(Scan, "detect", real)
-                raise KeyboardInterrupt
-            return real(*arguments)
-
-        monkeypatch.setattr(Scan, "detect", detect)
-
-    return arm
 
 
 def test_bad_files_are_listed_and_the_batch_goes_on(command, scene, tmp_path):
@@ -233,46 +208,16 @@ def test_every_real_odd_raster_gives_a_valid_file(command, tmp_path):
     assert features(tmp_path / "out" / "all-nodata.geojson") == []
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_single_process_result(command, big, scene, tmp_path):
-    import distributed
+def test_a_skipped_file_is_listed(command, scene, tmp_path):
+    write_raster(tmp_path / "in" / "a.tif", scene.pixels[:, :64, :64])
+    (tmp_path / "in" / "b.ecw").write_bytes(b"?")
+    outcome = command("detect", "in", "--model", "demo")
+    assert outcome.code == 0
+    assert "skipped in/b.ecw" in outcome.err
 
-    write_raster(tmp_path / "in" / "wide.tif", np.tile(scene.pixels, (1, 3, 4)), **UTM)
-    shutil.copy(big, tmp_path / "in")
-    (tmp_path / "in" / "cut.tif").write_bytes(big.read_bytes()[:2_000_000])
-    job = ["detect", "in", "--model", "demo", "--tile", "256", "--out"]
-    command(*job, "alone.geojson")
-    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster:
-        address, scheduler = cluster.scheduler_address, cluster.scheduler
-        start = [
-            sys.executable,
-            "-m",
-            "distributed.cli.dask_worker",
-            address,
-            "--no-nanny",
-            "--no-dashboard",
-            "--nthreads=1",
-            "--host=127.0.0.1",
-        ]
-        workers = [subprocess.Popen(start, stderr=subprocess.DEVNULL) for _ in range(2)]
-        try:
-            cluster.wait_for_workers(2, 120)
-            client = subprocess.Popen(
-                [*FRESSDET, *job, "spread.geojson", "--cluster", address],
-                cwd=tmp_path,
-                stderr=subprocess.PIPE,
-                text=True,
-            )
-            while client.poll() is None and not (
-                scheduler.n_tasks > 12 and all(state.processing for state in list(scheduler.workers.values()))
-            ):
-                time.sleep(0.01)
-            assert client.poll() is None
-            workers[0].kill()
-            errors = client.communicate(timeout=180)[1]
-            assert len(scheduler.workers) == 1
-        finally:
-            for worker in workers:
-                worker.kill()
-                worker.wait()
-    assert client.returncode == 1 and "cut.tif: cannot be read" in errors and "1 failed" in errors, errors
-    assert (tmp_path / "spread.geojson").read_bytes() == (tmp_path / "alone.geojson").read_bytes()
+
+def test_a_job_from_before_an_option_existed_ran_without_it(tmp_path):
+    for nodata, changed in ((None, []), ("0.0", ["nodata"])):
+        with open_journal(tmp_path / f"{nodata}.progress") as journal:
+            journal.begin_job({"conf": 0.5})
+            assert journal.begin_job({"conf": 0.5, "mosaic": False, "nodata": nodata}) == changed

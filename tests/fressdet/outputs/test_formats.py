@@ -19,6 +19,7 @@ import shapely
 from rasterio.crs import CRS
 from rasterio.transform import Affine
 
+from fressdet import InputError
 from fressdet.data.labels.collector import Collector, LabelRules
 from fressdet.data.labels.text import read_text_labels
 from fressdet.outputs import layers
@@ -50,15 +51,28 @@ def corners_of(shapes):
     return shapely.get_coordinates(shapes).reshape(-1, 5, 2)[:, :4]
 
 
-@pytest.mark.parametrize(("suffix", "crs"), [("geojson", 4326), ("gpkg", 32633), ("parquet", 32633), ("csv", None)])
+@pytest.mark.parametrize(
+    ("suffix", "crs"),
+    [
+        ("geojson", 4326),
+        ("gpkg", 32633),
+        ("parquet", 32633),
+        ("csv", None),
+        ("shp", 32633),
+        ("fgb", 32633),
+        ("kml", 4326),
+    ],
+)
 def test_boxes_are_in_the_right_place(command, demo, scene, tmp_path, monkeypatch, suffix, crs):
     monkeypatch.setattr(layers, "_ROWS_A_WRITE", 3)
     transform = UTM["transform"] @ Affine.rotation(30)
     write_raster(tmp_path / "a.tif", scene.pixels, crs=UTM["crs"], transform=transform)
     assert command("detect", "a.tif", "--model", "demo", "--tile", 256, "--out", f"a.{suffix}").code == 0
-    assert sorted(path.name for path in tmp_path.iterdir()) == sorted(["a.tif", f"a.{suffix}"])
+    sidecars = {"shx", "dbf", "prj", "cpg"} if suffix == "shp" else set()
+    assert {path.name for path in tmp_path.iterdir()} == {f"a.{each}" for each in {"tif", suffix, *sidecars}}
     stored_crs, shapes, columns = read_layer(tmp_path / f"a.{suffix}")
-    assert (stored_crs and stored_crs.to_epsg()) == crs and shapely.is_ccw(shapely.get_exterior_ring(shapes)).all()
+    assert (stored_crs and stored_crs.to_epsg()) == crs
+    assert (shapely.is_ccw(shapely.get_exterior_ring(shapes)) != (suffix == "shp")).all()  # as each format demands
     x, y = map(np.array, rasterio.warp.transform(stored_crs or WGS84, UTM["crs"], *corners_of(shapes).reshape(-1, 2).T))
     expected = demo.detect(scene.pixels, tile=256)
     assert_same_boxes(np.column_stack(~transform @ (x, y)).reshape(-1, 4, 2), expected, 0.9999)
@@ -98,6 +112,35 @@ def test_a_box_on_the_antimeridian_is_cut_in_two():
     shape = shapely.geometry.shape(feature["geometry"])
     assert shape.bounds[::2] == (-180, 180) and shape.area == pytest.approx(400e-10, rel=1e-3)
     assert feature["properties"]["length_m"] == pytest.approx(43, abs=0.5)
+
+
+@pytest.mark.parametrize("suffix", ["gpkg", "fgb", "shp", "kml"])
+def test_a_box_on_the_antimeridian_makes_a_valid_layer(tmp_path, suffix):
+    place = Georeference("a", WGS84, (1e-5, 0, 179.999, 0, -1e-5, -16))
+    detections([[100, 50, 40, 10, 0.3], [30, 50, 40, 10, 0]], georeference=place).to_file(tmp_path / f"a.{suffix}")
+    meta, _, geometry, _ = pyogrio.raw.read(tmp_path / f"a.{suffix}")
+    shapes = shapely.from_wkb(geometry)
+    np.testing.assert_allclose(shapely.area(shapes), 400e-10, rtol=1e-3)
+    assert shapely.is_valid(shapes).all()
+    if suffix in ("gpkg", "fgb"):
+        assert {shape.geom_type for shape in shapes} == {meta["geometry_type"]}
+
+
+@pytest.mark.parametrize("suffix", ["shp", "fgb", "kml"])
+def test_text_and_empty_results_in_the_gis_formats(tmp_path, suffix):
+    place, name = Georeference("a", WGS84, (1e-5, 0, 10, 0, -1e-5, 50)), "<b>épave</b> & 船"
+    found = detections([[100, 50, 40, 10, 0.3]], names=(name,), georeference=place)
+    found.to_file(tmp_path / f"a.{suffix}")
+    columns = read_layer(tmp_path / f"a.{suffix}")[2]
+    assert columns["class"].tolist() == [name]
+    assert columns["pixel_len" if suffix == "shp" else "pixel_length"].tolist() == [40]
+    found[:0].to_file(tmp_path / f"a.{suffix}")
+    assert len(read_layer(tmp_path / f"a.{suffix}")[1]) == 0
+
+
+def test_kml_refuses_pixels(tmp_path):
+    with pytest.raises(InputError, match="KML holds only places"):
+        detections([[100, 50, 40, 10, 0.3]]).to_file(tmp_path / "a.kml")
 
 
 def test_text_stays_text_in_a_csv(tmp_path):

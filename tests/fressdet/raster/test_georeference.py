@@ -72,3 +72,45 @@ def test_resolution_is_metres_of_ground(tmp_path):
     assert resolution("EPSG:2263", 985_000, 200_000) == pytest.approx(0.3048, rel=1e-3)
     assert resolution("EPSG:3857", 0, 8_399_738) == pytest.approx(0.5, rel=5e-3)  # 60 degrees north
     assert east_north(np.array([179.9995, 0]), np.array([-179.9995, 0]))[0] == pytest.approx(111.319, rel=1e-5)
+
+
+def swath(tmp_path, longitude, latitude, cols, rows):
+    """A 250 km scene that has only control points, and a function from its pixels to their true place."""
+    plane = f"+proj=aeqd +lon_0={longitude} +lat_0={latitude} +datum=WGS84"
+    to_plane = Affine.rotation(-12) @ Affine(10, 0, -125_000, 0, -10, 85_000)
+    x, y = (axis.ravel() for axis in np.meshgrid(np.linspace(0, 25_000, cols), np.linspace(0, 17_000, rows)))
+    places = rasterio.warp.transform(plane, "EPSG:4326", *to_plane @ (x, y))
+    points = [GroundControlPoint(*point) for point in zip(y, x, *places, strict=True)]
+    place = open_source(write_raster(tmp_path / "a.tif", PIXELS, gcps=points, crs="EPSG:4326")).georeference
+
+    def miss_in_pixels(pixels):
+        found = ~to_plane @ np.array(rasterio.warp.transform("EPSG:4326", plane, *place.to_lonlat(pixels).T))
+        return np.abs(np.column_stack(found) - pixels).max()
+
+    return place, miss_in_pixels
+
+
+@pytest.mark.parametrize(("longitude", "latitude"), [(15, 78), (179.7, 62), (-180, -17), (40, 89.8)])
+def test_a_sensors_grid_of_control_points_is_followed(tmp_path, longitude, latitude):
+    place, miss_in_pixels = swath(tmp_path, longitude, latitude, 21, 10)
+    pixels = np.random.default_rng(0).uniform(0, (25_000, 17_000), (200, 2))
+    assert miss_in_pixels(pixels) < 1
+    np.testing.assert_allclose(place.to_pixels(place.to_map(pixels)), pixels, atol=1)
+
+
+def test_a_few_control_points_across_the_antimeridian(tmp_path):
+    points = [
+        GroundControlPoint(row, col, x, -row / 1000) for row in (0, 50) for col, x in ((0, 179.96), (80, -179.96))
+    ]
+    place = open_source(write_raster(tmp_path / "a.tif", PIXELS, gcps=points, crs="EPSG:4326")).georeference
+    np.testing.assert_allclose(place.to_lonlat(np.array([(10, 0), (70, 0)]))[:, 0], (179.97, -179.97), atol=1e-9)
+
+
+def test_control_points_picked_by_eye_keep_gdals_fit(tmp_path):
+    random = np.random.default_rng(0)
+    pixels = random.uniform(0, 2000, (20, 2))
+    places = (500_000, 5_300_000) + (pixels + random.normal(0, 3, (20, 2))) * (1, -1)
+    points = [GroundControlPoint(row, col, x, y) for (col, row), (x, y) in zip(pixels, places, strict=True)]
+    place = open_source(write_raster(tmp_path / "a.tif", PIXELS, gcps=points, crs="EPSG:32633")).georeference
+    expected = GCPTransformer(points).xy(POINTS[:, 1], POINTS[:, 0], offset="ul")
+    np.testing.assert_allclose(place.to_map(POINTS), np.column_stack(expected), atol=1e-3)
