@@ -1,19 +1,19 @@
-"""`fressdet detect` on large rasters: python benchmarks/batch.py DIR (it keeps about 2 GB of synthetic files there)"""
+"""`fressdet detect` on large rasters and on many files: python benchmarks/batch.py DIR [speed | memory]
+
+It keeps about 2 GB of synthetic files in DIR.
+"""
 
 import sys
 import time
-from contextlib import closing
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 import rasterio
 import rasterio.shutil
 
 from common import FRESSDET, THREADS, demo_scene, print_table, seconds_and_peak_mb
-from fressdet.loading import Hardware, load_backend
-from fressdet.pipeline.options import Options
-from fressdet.pipeline.scan import Scan
-from fressdet.raster.opening import open_source
+from fressdet import Detector
 
 PROFILE = {
     "driver": "GTiff",
@@ -24,65 +24,84 @@ PROFILE = {
     "photometric": "MINISBLACK",
 }
 TRANSFORM = rasterio.Affine(0.15, 0, 500_000, 0, -0.15, 5_300_000)
+RUNS = 5
+PIECE, PIECE_STEP = 256, 224  # the files of a survey, which share 32 px
 
 
-def write_dense(path: Path, size: int, compression: str) -> None:
-    scene, plain = demo_scene(), path.with_suffix(".plain")
-    with rasterio.open(plain, "w", width=size, height=size, transform=TRANSFORM, **PROFILE) as dataset:
-        strip = np.tile(scene, size // scene.shape[2] + 1)[..., :size]
-        for top in range(0, size, scene.shape[1]):
-            rows = min(scene.shape[1], size - top)
-            dataset.write(strip[:, :rows], window=((top, top + rows), (0, size)))
-    rasterio.shutil.copy(plain, path, driver="COG", compress=compression, overviews="NONE", num_threads=THREADS)
-    plain.unlink()
+def dense(folder: Path, size: int, compression: str = "DEFLATE") -> Path:
+    path = folder / f"{compression}-{size}.tif"
+    if not path.exists():
+        scene, plain = demo_scene(), path.with_suffix(".plain")
+        with rasterio.open(plain, "w", width=size, height=size, transform=TRANSFORM, **PROFILE) as dataset:
+            strip = np.tile(scene, size // scene.shape[2] + 1)[..., :size]
+            for top in range(0, size, scene.shape[1]):
+                rows = min(scene.shape[1], size - top)
+                dataset.write(strip[:, :rows], window=((top, top + rows), (0, size)))
+        rasterio.shutil.copy(plain, path, driver="COG", compress=compression, overviews="NONE", num_threads=THREADS)
+        plain.unlink()
+    return path
 
 
-def write_sparse(path: Path, size: int) -> None:
-    with rasterio.open(
-        path, "w", width=size, height=size, transform=TRANSFORM, sparse_ok=True, nodata=0, **PROFILE
-    ) as dataset:
-        dataset.write(demo_scene(), window=((2000, 2928), (2000, 3216)))
+def sparse(folder: Path, size: int) -> Path:
+    path = folder / f"sparse-{size}.tif"
+    if not path.exists():
+        layout = {"width": size, "height": size, "transform": TRANSFORM, "sparse_ok": True, "nodata": 0}
+        with rasterio.open(path, "w", **layout, **PROFILE) as dataset:
+            dataset.write(demo_scene(), window=((2000, 2928), (2000, 3216)))
+    return path
 
 
-def network_alone(path: Path) -> tuple[float, int]:
-    """Seconds in the network for the raster's own tiles, and the pixels that they hold."""
-    backend, seconds, pixels = load_backend("demo", Hardware(threads=THREADS)), 0.0, 0
-    with closing(open_source(path)) as source:
-        scan = Scan(backend.spec, source, Options())
-        for patch in filter(None, map(scan.read, scan.grid)):
-            if not pixels:
-                backend.run(patch.pixels[None], scan.conf)  # warms up
-            started = time.perf_counter()
-            backend.run(patch.pixels[None], scan.conf)
-            seconds, pixels = seconds + time.perf_counter() - started, pixels + patch.valid.size
-    return seconds, pixels
+def survey(folder: Path, rows: int, cols: int) -> Path:
+    path = folder / f"survey-{rows * cols}"
+    if not path.exists():
+        path.mkdir()
+        scene = demo_scene()
+        repeated = np.tile(scene, (1, 2, 2))
+        for top, left in np.ndindex(rows, cols):
+            y, x = top * PIECE_STEP, left * PIECE_STEP
+            layout = {"width": PIECE, "height": PIECE, "transform": TRANSFORM * rasterio.Affine.translation(x, y)}
+            with rasterio.open(path / f"{top:02}_{left:02}.tif", "w", **layout, **PROFILE) as dataset:
+                dataset.write(repeated[:, y % scene.shape[1] :, x % scene.shape[2] :][:, :PIECE, :PIECE])
+    return path
 
 
-def main(folder: Path) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
-    rows = []
-    for kind, size in (("DEFLATE", 3162), ("DEFLATE", 10_000), ("ZSTD", 10_000), ("sparse", 5000), ("sparse", 50_000)):
-        path = folder / f"{kind}-{size}.tif"
-        if not path.exists():
-            write_sparse(path, size) if kind == "sparse" else write_dense(path, size, kind)
-        command = [
-            *FRESSDET,
-            "detect",
-            path,
-            "--model",
-            "demo",
-            "--threads",
-            THREADS,
-            "--out",
-            folder / "boxes.geojson",
-        ]
-        before, pixels = network_alone(path)
-        seconds, peak = seconds_and_peak_mb(command)
-        network = (before + network_alone(path)[0]) / 2
-        ratios = ("", "") if kind == "sparse" else (f"{seconds / network:.2f}", f"{pixels / size**2 - 1:.0%}")
-        rows.append((f"{size:,} px square, {kind}", f"{seconds:.1f}", f"{network:.1f}", *ratios, f"{peak:.0f}"))
-    print_table(("raster", "command, s", "network, s", "ratio", "extra pixels", "peak MB"), rows)
+def run_command(image: Path, *options: str) -> tuple[float, float]:
+    out = image.parent / "boxes.geojson"
+    return seconds_and_peak_mb(
+        [*FRESSDET, "detect", image, "--model", "demo", "--threads", THREADS, "--out", out, *options]
+    )
+
+
+def speed(folder: Path, compression: str) -> tuple[str, ...]:
+    """The whole command against the same pixels from memory, in turn."""
+    path, detector, times = dense(folder, 10_000, compression), Detector("demo", threads=THREADS), []
+    with rasterio.open(path) as dataset:
+        pixels = dataset.read()
+    detector.detect(pixels[:, :3000, :3000])
+    for _ in range(RUNS):
+        started = time.perf_counter()
+        detector.detect(pixels)
+        from_memory = time.perf_counter() - started
+        whole, _ = run_command(path)
+        times.append((whole, from_memory, whole / from_memory))
+    return compression, *(f"{median(column):.2f}" for column in zip(*times, strict=True))
+
+
+def memory(folder: Path) -> list[tuple[str, ...]]:
+    jobs = {f"dense, {size:,} px square": (dense(folder, size),) for size in (3162, 10_000)}
+    jobs |= {f"sparse, {size:,} px square": (sparse(folder, size),) for size in (5000, 50_000)}
+    for rows, cols in ((15, 20), (50, 60)):
+        jobs[f"{rows * cols:,} files as a mosaic"] = survey(folder, rows, cols), "--mosaic"
+        jobs[f"{rows * cols:,} files into one layer"] = (survey(folder, rows, cols),)
+    figures = {name: run_command(*job) for name, job in jobs.items()}
+    return [(name, f"{seconds:.1f}", f"{peak:.0f}") for name, (seconds, peak) in figures.items()]
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    root, parts = Path(sys.argv[1]), sys.argv[2:] or ["speed", "memory"]
+    root.mkdir(parents=True, exist_ok=True)
+    if "speed" in parts:
+        table = [speed(root, compression) for compression in ("DEFLATE", "ZSTD")]
+        print_table(("10,000 px square", "command, s", "from memory, s", "ratio"), table)
+    if "memory" in parts:
+        print_table(("input", "s", "peak MB"), memory(root))

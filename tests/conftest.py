@@ -1,18 +1,24 @@
 import os
 import sys
-from importlib import import_module
 
 import pytest
 
 from fressdet import Detector
+from fressdet.commands.main import main
 from fressdet.model.locate import open_checkpoint
 from fressdet.synthetic.scene import TRAINING_SEEDS, make_scene
 from support import Outcome, real_data
 
 
+# The tests run in two processes. PyTorch's threads spin while they wait, and would starve each other.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    os.environ["FRESSDET_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    """The processes of one run share it, so that each bundled model is exported once."""
+    own = tmp_path_factory.getbasetemp()
+    os.environ["FRESSDET_CACHE"] = str((own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "cache")
 
 
 @pytest.fixture(scope="session")
@@ -39,16 +45,14 @@ def release():
 
 @pytest.fixture
 def command(capsys, monkeypatch, tmp_path):
-    """Runs `fressdet`, or with "export" or "serve" first the other two commands, in `tmp_path`."""
+    """Runs `fressdet` in `tmp_path`."""
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):
-        is_other = arguments[0] in ("export", "serve")
-        module = f"fressdet_{arguments[0]}.command" if is_other else "fressdet.commands.main"
-        monkeypatch.setattr(sys, "argv", ["fressdet", *map(str, arguments[is_other:])])
+        monkeypatch.setattr(sys, "argv", ["fressdet", *map(str, arguments)])
         capsys.readouterr()
         with pytest.raises(SystemExit) as stopped:
-            import_module(module).main()
+            main()
         return Outcome(stopped.value.code, *capsys.readouterr())
 
     return run

@@ -84,7 +84,7 @@ def _by_count(source: Source, count: int | None, merge_grey: bool) -> BandChoice
             f"choose with {option('bands')}"
         )
         return BandChoice(tuple(index for index in choice.data if index not in alpha), masks, (doubt,))
-    return _without_grey_copies(source, choice)
+    return _without_grey_copies(source, choice, count)
 
 
 def _wrong_count(source: Source, choice: BandChoice, count: int, names: Sequence[str] | None) -> str:
@@ -183,7 +183,7 @@ def _is_opacity(source: Source, index: int) -> bool:
     return bool(((values == 0) | (values == values.max())).mean() > 0.9)
 
 
-def _without_grey_copies(source: Source, choice: BandChoice) -> BandChoice:
+def _without_grey_copies(source: Source, choice: BandChoice, count: int | None) -> BandChoice:
     data: list[int] = []
     notes = []
     start = 0
@@ -192,8 +192,10 @@ def _without_grey_copies(source: Source, choice: BandChoice) -> BandChoice:
         start += len(part.bands)
         if len(own) == 3:
             values = np.nan_to_num(sample_pixels(source, own), posinf=0, neginf=0).astype(np.float64)
-            spread = np.ptp(values, axis=0).mean()
-            if spread <= _GREY_SPREAD * values.std():
+            # A black or white collar is grey in any image, so it is no evidence.
+            values = values[:, (values != values.min()).any(0) & (values != values.max()).any(0)]
+            spread = np.ptp(values, axis=0).mean() if values.size else 0
+            if spread <= _GREY_SPREAD * values.std() if values.size else count is not None:
                 own = own[:1]
                 if spread > 0:
                     notes.append(

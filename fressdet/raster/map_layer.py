@@ -109,9 +109,10 @@ def read_layer(location: str | os.PathLike[str], content: bytes | None = None, p
     try:
         with silencing(UserWarning, RuntimeWarning):  # of heights, and of open rings, which are closed below
             names = _choose_layers(file, wanted, pyogrio.list_layers(content or file), polygons)
+            layers = [None] if content else names  # a layer in memory is named anew each time that it is opened
             columns: list[str] | None = [] if polygons else None
-            parts = [pyogrio.raw.read(content or file, layer=name, columns=columns, force_2d=True) for name in names]
-        shapes = np.concatenate([shapely.from_wkb(geometry, on_invalid="fix") for _, _, geometry, _ in parts])
+            parts = [pyogrio.raw.read(content or file, layer=layer, columns=columns, force_2d=True) for layer in layers]
+            shapes = np.concatenate([shapely.from_wkb(geometry, on_invalid="fix") for _, _, geometry, _ in parts])
         crs = CRS.from_user_input(parts[0][0]["crs"]) if parts[0][0]["crs"] else None
     except (RuntimeError, ValueError, TypeError, shapely.errors.ShapelyError) as error:
         raise InputError(f"{file}: cannot be read as a map layer ({first_line(error)}); check it in a GIS") from error

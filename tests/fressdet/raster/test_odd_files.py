@@ -168,6 +168,12 @@ def test_more_bands_than_the_model_takes_get_the_right_choice(tmp_path):
         choose_bands(open_source(path), 4, names=COLOURS)
 
 
+def test_a_collar_does_not_make_a_colour_image_grey():
+    collared = np.pad(CUBE[:3, :20, :20] // 8 + np.uint8(200), ((0, 0), (0, 100), (0, 100)))
+    for pixels in (collared, collared * 0):
+        assert choose_bands(open_source(pixels), None, merge_grey=True).data == (0, 1, 2)
+
+
 def test_a_folder_search_follows_links_and_lists_what_it_skips(tmp_path):
     survey, plain = tmp_path / "survey", write_raster(tmp_path / "disk" / "b.tif", CUBE[:1], **UTM)
     write_raster(survey / "store.zarr", CUBE, "Zarr")
