@@ -9,7 +9,6 @@ from fressdet.model.locate import open_checkpoint
 from fressdet.synthetic.scene import TRAINING_SEEDS, make_scene
 from support import Outcome, real_data
 
-
 # The tests run in two processes. PyTorch's threads spin while they wait, and would starve each other.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
