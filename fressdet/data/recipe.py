@@ -3,8 +3,9 @@
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
-from fressdet.errors import InputError
+from fressdet.errors import InputError, UsageError
 from fressdet.model.spec import DEFAULT_IOU
+from fressdet.spelling import option
 
 _FRACTIONS = ("momentum", "object_share", "rotate", "scale", "gain", "iou")
 
@@ -74,6 +75,11 @@ def _setting(key: str, value: Any, default: Any) -> Any:
     if not 0 <= number <= (1 if key in _FRACTIONS else 2**32):
         raise ValueError("give a number from 0 to 1" if key in _FRACTIONS else "give a number from 0 up")
     return int(number) if isinstance(default, int) else number
+
+
+def check_seed(seed: object) -> None:
+    if seed is not None and not (isinstance(seed, int) and 0 <= seed <= 2**32):
+        raise UsageError(f"{option('seed')} must be a whole number from 0 to 2^32, not {seed!r}")
 
 
 def recipe_text(recipe: Recipe) -> str:

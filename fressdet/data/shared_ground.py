@@ -17,17 +17,16 @@ def note_shared_ground(train: Sequence[Sample], other: Sequence[Sample], name: s
     by_file = {sample.files[0].resolve(): sample for sample in train}
     tree = shapely.STRtree([_footprint(sample) for sample in train])
     for sample in other:
-        if twin := by_file.get(sample.files[0].resolve()):
-            shared = _overlap(sample.ground, twin.ground)
+        twin, footprint = by_file.get(sample.files[0].resolve()), _footprint(sample)
+        neighbours = [index for index in tree.query(footprint) if train[index] is not twin]
+        if twin and _overlap(sample.ground, twin.ground):
+            remedy = "hold out ground with 'val: 0.2', and if only part of it was labelled, give that part as area"
+        elif any(_overlap(footprint, near) for near in tree.geometries[neighbours]):
+            remedy = "give each split its own ground, as in 'area: {train: west.gpkg, val: east.gpkg}'"
         else:
-            footprint = _footprint(sample)
-            shared = any(_overlap(footprint, near) for near in tree.geometries[tree.query(footprint)])
-        if shared:
-            notes.add(
-                f"{name} images that share ground with train, so that their figures flatter the model",
-                sample.files[0],
-                "hold out ground with 'val: 0.2', and if only part of it was labelled, give that part as area",
-            )
+            continue
+        kind = f"{name} images that share ground with train, so that their figures flatter the model"
+        notes.add(kind, sample.files[0], remedy)
 
 
 def _overlap(first: shapely.Geometry, second: shapely.Geometry) -> bool:

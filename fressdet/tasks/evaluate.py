@@ -13,6 +13,7 @@ import numpy as np
 from fressdet import plots
 from fressdet.data.dataset_file import Dataset, load_dataset
 from fressdet.data.labels.rules import plain_name
+from fressdet.data.recipe import check_seed
 from fressdet.data.sample import Sample
 from fressdet.data.splits import read_split
 from fressdet.errors import InputError, UsageError, summarised
@@ -72,6 +73,7 @@ def evaluate(
         raise UsageError(f"{option('rotate')} takes a list of degrees, not {rotate!r}")
     if conf is not None and not EVALUATION_CONFIDENCE <= conf <= 1:
         raise UsageError(f"{option('conf')} must be from {EVALUATION_CONFIDENCE} to 1, not {conf}")
+    check_seed(seed)
     with silenced(quiet), keeping_warning_filters():
         if out:
             require("matplotlib", "train")

@@ -66,8 +66,9 @@ def prepare(request: Request, machine: Machine, resumed: Recipe | None = None, l
         warn(small.lines())
         messages.print(band_table(spec))
         if dataset.recipe is None:
-            where = "Kept from the run" if resumed else f"Chosen for this data and a {'GPU' if machine.gpu else 'CPU'}"
-            messages.print(f"{where}; to change it, copy this line to the dataset file:\n{recipe_text(recipe)}")
+            device = "GPU" if machine.gpu else "CPU"
+            chosen = f"Chosen for this data and a {device}; copy it to the dataset file to change it"
+            messages.print(f"{'Kept from the run' if resumed else chosen}:\n{recipe_text(recipe)}")
         write_sample_sheet(plan, request.out / "samples.png")
         messages.print(f"Sample sheet: {request.out / 'samples.png'}")
     if request.check:
@@ -91,8 +92,7 @@ def _warnings(dataset: Dataset, reader: DatasetReader, splits: list[Split]) -> l
     notes = Notes()
     reader.note_leftovers(notes)
     for split in others:
-        if not (split.name == "val" and dataset.holdout):
-            note_shared_ground(train.samples, split.samples, split.name, notes)
+        note_shared_ground(train.samples, split.samples, split.name, notes)
     trained = {int(class_id) for sample in train.samples for class_id in sample.truth.class_ids}
     for class_id, name in enumerate(dataset.classes):
         if trained and class_id not in trained:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fressdet.data.auto_recipe import Machine
+from fressdet.data.recipe import check_seed
 from fressdet.errors import UsageError
 from fressdet.extras import require
 from fressdet.model.locate import Model
@@ -63,8 +64,7 @@ def train(
     for name, value in (("minutes", minutes), ("epochs", epochs)):
         if value is not None and not 0 < value < math.inf:
             raise UsageError(f"{option(name)} must be above 0, not {value}")
-    if seed is not None and not (isinstance(seed, int) and 0 <= seed <= 2**32):
-        raise UsageError(f"{option('seed')} must be a whole number from 0 to 2^32, not {seed!r}")
+    check_seed(seed)
     request = Request(Path(data), Path(out), start, minutes, epochs, arch, seed, check)
     with silenced(quiet):
         if check:

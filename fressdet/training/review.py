@@ -11,16 +11,18 @@ import numpy as np
 import PIL.Image
 import PIL.ImageDraw
 import shapely
+from numpy.typing import NDArray
 
 from fressdet.data.cropper import Cropper
 from fressdet.data.cutout import Cutout
-from fressdet.data.sample import Sample
+from fressdet.data.sample import Sample, covered_pixels
 from fressdet.data.splits import Split
 from fressdet.geometry.boxes import Floats, to_corners
 from fressdet.outputs.label_text import label_lines
 from fressdet.outputs.picture import as_png, display_bands, draw_boxes, render
 from fressdet.publishing import is_ours, write_and_warn
 from fressdet.raster.source import ArraySource
+from fressdet.raster.window import Window
 from fressdet.training.plan import Plan
 
 MOST_PICTURES = 24  # of each split
@@ -29,7 +31,6 @@ _SHEET_SIDE = 4
 _CROP = 256
 _GUTTER = 4
 _LONGEST_VIEW = 8192  # pixels of a raster in one picture
-_UNLABELLED_BRIGHTNESS = 0.35
 _IGNORED_COLOUR = "#9a9a9a"
 
 
@@ -37,6 +38,7 @@ def write_sample_sheet(plan: Plan, path: Path) -> None:
     """Draw crops as the network will get them, with their targets."""
     random = np.random.default_rng(0)
     sheet = PIL.Image.new("RGB", (_SHEET_SIDE * (_CROP + _GUTTER) - _GUTTER,) * 2, "white")
+    centres = np.indices((_CROP, _CROP))[::-1].reshape(2, -1).T + 0.5
     with closing(Cropper(plan.train, plan.spec, plan.recipe)) as cropper:
         for row, col in np.ndindex(_SHEET_SIDE, _SHEET_SIDE):
             crop = cropper.crop(_CROP, random)
@@ -45,7 +47,7 @@ def write_sample_sheet(plan: Plan, path: Path) -> None:
                 stored._replace(name=band.name) for stored, band in zip(source.bands, plan.spec.bands, strict=True)
             )
             picture = render(source, display_bands(source))
-            picture = _shaded(picture, crop.is_labelled(_pixel_centres(picture)))
+            picture = _shaded(picture, crop.is_labelled(centres).reshape(_CROP, _CROP))
             _draw_ignored(picture, to_corners(crop.truth.boxes[~crop.is_target]))
             draw_boxes(picture, [crop.truth[crop.is_target]], _CROP, _CROP)
             sheet.paste(picture, (col * (_CROP + _GUTTER), row * (_CROP + _GUTTER)))
@@ -105,20 +107,17 @@ def _picture(sample: Sample) -> PIL.Image.Image:
         picture = render(view, display_bands(view, among=sample.choice))
     origin, scale = np.array([view.window.left, view.window.top]), np.array(picture.size) / (view.cols, view.rows)
     if sample.area is not None:
-        picture = _shaded(picture, sample.on_ground(_pixel_centres(picture) / scale + origin))
+        area = shapely.transform(sample.area, lambda points: (points - origin) * scale)
+        picture = _shaded(picture, covered_pixels(area, Window(0, 0, picture.height, picture.width)))
     _draw_ignored(picture, (to_corners(sample.ignored) - origin) * scale)
     shown = replace(sample.truth, boxes=sample.truth.boxes - np.pad(origin, (0, 3)))
     draw_boxes(picture, [shown], view.rows, view.cols)
     return picture
 
 
-def _pixel_centres(picture: PIL.Image.Image) -> Floats:
-    return np.indices(picture.size[::-1])[::-1].reshape(2, -1).T + 0.5
-
-
-def _shaded(picture: PIL.Image.Image, is_labelled: np.ndarray) -> PIL.Image.Image:
-    brightness = np.where(is_labelled, 1, _UNLABELLED_BRIGHTNESS).reshape(picture.height, picture.width, 1)
-    return PIL.Image.fromarray((np.asarray(picture) * brightness.astype(np.float32)).astype(np.uint8))
+def _shaded(picture: PIL.Image.Image, is_labelled: NDArray[np.bool_]) -> PIL.Image.Image:
+    dark = picture.point(lambda level: level // 3)
+    return PIL.Image.composite(picture, dark, PIL.Image.fromarray(is_labelled))
 
 
 def _draw_ignored(picture: PIL.Image.Image, corners: Floats) -> None:

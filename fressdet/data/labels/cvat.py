@@ -18,7 +18,12 @@ _FORM = "a label, and a <box> with xtl, ytl, xbr, ybr, a <polygon>, an <ellipse>
 def list_cvat(file: XmlFile) -> list[Listed]:
     if (track := file.root.find("track")) is not None:
         raise InputError(f"{file.place(track)}: holds video tracks; export the task as 'CVAT for images'")
-    return [Listed(partial(_read_image, file, image), (image.get("name", ""),)) for image in file.root.iter("image")]
+    return [Listed(partial(_read_image, file, image), (_name(image),)) for image in file.root.iter("image")]
+
+
+def _name(image: Element) -> str:
+    """A project's export keeps each subset's images in a folder of that name."""
+    return "/".join(filter(None, (image.get("subset"), image.get("name"))))
 
 
 def _read_image(file: XmlFile, image: Element, collector: Collector) -> None:

@@ -1,5 +1,6 @@
 """Finds each image's labels, and accounts for the labels that no image took."""
 
+import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
 from contextlib import closing, suppress
@@ -95,10 +96,12 @@ class LabelFinder:
             self._shared.report(notes)
             return
         taken = {self._own_file(image) for image in self._images} - self._not_labels
+        known = {_identity(path) for path in (*taken, *accounted) if path}
         stems = {Path(key).name for key in self._images.values()}
         for path in self._label_files():
-            if path in taken or path in accounted:
+            if _identity(path) in known:
                 continue
+            known.add(_identity(path))
             if path.stem in stems:
                 remedy = "an image takes one file, in one of the formats that the manual lists"
                 notes.add("label files that were not read", path, remedy)
@@ -121,11 +124,13 @@ class LabelFinder:
 
     def _own_file(self, image: Path) -> Path | None:
         stem = Path(self._images[image]).name
-        named = [self._listing(folder).get(stem, []) for folder in self._folders_of(image)]
+        alike = [self._listing(folder).get(_loose(stem), []) for folder in self._folders_of(image)]
+        # Whether a name in another case is the same name is for the file system to say.
+        named = [[path for path in paths if path.stem == stem or path.with_stem(stem).is_file()] for paths in alike]
         for suffixes in (_SUFFIXES, (".json",)):
             for paths in named:
                 if known := [path for path in paths if path.suffix.lower() in suffixes]:
-                    return min(known, key=lambda path: suffixes.index(path.suffix.lower()))
+                    return min(known, key=lambda path: (suffixes.index(path.suffix.lower()), path.stem != stem))
         return None
 
     def _folders_of(self, image: Path) -> list[Path]:
@@ -136,7 +141,7 @@ class LabelFinder:
         return self._searched[image.parent, subfolder]
 
     def _listing(self, folder: Path) -> dict[str, list[Path]]:
-        """A folder's files by stem."""
+        """A folder's files by their loose stem."""
         if folder not in self._listings:
             self._listings[folder] = defaultdict(list)
             try:
@@ -145,8 +150,21 @@ class LabelFinder:
                 raise InputError(f"{folder}: {error.strerror}; check its permissions") from error
             for path in paths:
                 if not path.name.startswith(".") and not path.is_dir():
-                    self._listings[folder][path.stem].append(path)
+                    self._listings[folder][_loose(path.stem)].append(path)
         return self._listings[folder]
+
+
+def _loose(stem: str) -> str:
+    return unicodedata.normalize("NFC", stem).casefold()
+
+
+def _identity(path: Path) -> object:
+    """One file has several paths through links, or where case does not count."""
+    try:
+        status = path.stat()
+    except OSError:
+        return path
+    return (status.st_dev, status.st_ino) if status.st_ino else path
 
 
 def _label_folders(image_folder: Path, location: Path | None) -> list[Path]:

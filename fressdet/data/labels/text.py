@@ -80,7 +80,10 @@ def _read_yolo(fields: list[str], collector: Collector) -> None:
 
 def is_vedai_aggregate(lines: list[Line]) -> bool:
     """Whether this is VEDAI's one file for all images, whose lines start with an image's id."""
-    return any(len(line.split()) == _VEDAI_AGGREGATE_FIELDS and not re.search("[a-zA-Z]", line) for _, line in lines)
+    return any(
+        len(fields := line.split()) == _VEDAI_AGGREGATE_FIELDS and fields[0].isdecimal() and fields[12].isdecimal()
+        for _, line in lines
+    )
 
 
 def list_vedai(path: Path, lines: list[Line]) -> list[Listed]:

@@ -120,6 +120,7 @@ def test_a_missing_val_offers_to_hold_out_ground(ortho):
     [
         ("val: ortho.tif", True),
         ("val: shifted.tif", True),
+        ("val: 0.2", False),
         ("val: ortho.tif\narea: {train: 'halves.gpkg|layername=west', val: 'halves.gpkg|layername=east'}", False),
     ],
 )

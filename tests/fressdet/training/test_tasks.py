@@ -179,3 +179,11 @@ def test_an_export_never_replaces_what_it_reads_or_what_is_not_ours(tmp_path):
 @pytest.mark.parametrize(("name", "flag"), [("export", "--check-on"), ("serve", "--api-key")])
 def test_the_other_two_commands_are_subcommands_too(name, flag):
     assert flag in subprocess.check_output([sys.executable, "-m", "fressdet", name, "--help"], text=True)
+
+
+def test_an_evaluation_keeps_a_file_that_is_not_its_own(tmp_path, caplog):
+    (tmp_path / "metrics.json").write_text("mine")
+    figures = fressdet.evaluate(write_dataset(tmp_path, images=1), "demo", out=tmp_path)
+    assert json.loads((tmp_path / "metrics.json").read_text()) == figures
+    assert (tmp_path / "metrics.json.kept").read_text() == "mine"
+    assert "metrics.json.kept" in caplog.text
