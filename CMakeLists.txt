@@ -29,7 +29,7 @@ function(add_ops name)
   set(target fressdet_${name})
   add_library(${target} MODULE native/backbone.cc native/head.cc native/lift.cc native/neck.cc native/op.cc
                                native/recow.cc native/stage.cc)
-  target_compile_options(${target} PRIVATE -O2 -fno-math-errno -fno-strict-aliasing -ffp-contract=fast ${ARGN}
+  target_compile_options(${target} PRIVATE -O3 -fno-tree-vectorize -fno-math-errno -fno-strict-aliasing -ffp-contract=fast ${ARGN}
                          # GCC would otherwise pull the interleaved chains of a Bundle apart again.
                          $<$<CXX_COMPILER_ID:GNU>:-fno-tree-ter>)
   set_target_properties(${target} PROPERTIES PREFIX "" SUFFIX ".so" CXX_VISIBILITY_PRESET hidden

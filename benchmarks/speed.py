@@ -1,8 +1,11 @@
-"""The tables of docs/performance.md: python benchmarks/speed.py YOLO_DIR
+"""Print the speed tables of docs/performance.md.
 
-YOLO_DIR comes from make_yolo.py. Needs the [train] extra, openvino and g++.
+    python benchmarks/speed.py YOLO_DIR [TABLE ...] [--older PYTHON]
+
+YOLO_DIR comes from make_yolo.py. The `peers` table needs openvino, `slow` the [train] extra, and `peak` g++.
 """
 
+import argparse
 import math
 import os
 import subprocess
@@ -11,11 +14,10 @@ import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from statistics import median
 from unittest.mock import patch
 
 import numpy as np
-import onnxruntime
-import torch
 
 from common import THREADS, demo_scene, in_turn, print_table, seconds_and_peak_mb
 from fressdet import Detector, native
@@ -25,128 +27,189 @@ from fressdet.model.locate import open_checkpoint
 from fressdet.pipeline.options import Options
 from fressdet.pipeline.scan import Scan
 from fressdet.raster.opening import open_source
-from fressdet.variants.build import build_network
+from fressdet.runtime.ort import onnxruntime
 from fressdet_export.graph import build_model
 
 BASELINE = "YOLO11n-obb, ONNX Runtime"
-ROUNDS = 15
+RUNS, ROUNDS = 5, 5
 CROWD = 700
+OURS = {"float32": ("demo", None), "fast": ("demo", "fast"), "small, float32": ("demo-small", None)}
+OURS["small, fast"] = ("demo-small", "fast")
+
+# Detects once for each line that it reads.
+OLDER_DETECTOR = """
+import sys, numpy, fressdet
+detector, scene = fressdet.Detector("demo", threads=int(sys.argv[1])), numpy.load(sys.argv[2])
+for _ in sys.stdin:
+    print(len(detector.detect(scene)), flush=True)
+"""
+
+Work = dict[str, Callable[[], object]]
 
 
-def in_onnx_runtime(path: Path, image: np.ndarray) -> Callable[[], object]:
+def yolo_input() -> np.ndarray:
+    return (demo_scene()[None] / 255).astype(np.float32)
+
+
+def in_onnx_runtime(path: Path) -> Callable[[], object]:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = THREADS
-    return partial(onnxruntime.InferenceSession(path, options).run, None, {"image": image})
+    return partial(onnxruntime.InferenceSession(path, options).run, None, {"image": yolo_input()})
 
 
-def in_openvino(path: Path, image: np.ndarray, precision: str) -> Callable[[], object]:
+def in_openvino(path: Path, precision: str) -> Callable[[], object]:
     sys.modules["openvino_telemetry"] = None  # its import would report usage over the network
     import openvino
 
     settings = {"INFERENCE_NUM_THREADS": THREADS, "INFERENCE_PRECISION_HINT": precision, "PERFORMANCE_HINT": "LATENCY"}
-    return partial(openvino.Core().compile_model(path, "CPU", settings), image)
+    return partial(openvino.Core().compile_model(path, "CPU", settings), yolo_input())
 
 
-def detector(build: str) -> Detector:
+def baseline(yolo: Path) -> Work:
+    return {BASELINE: in_onnx_runtime(yolo / "yolo11n-obb.onnx")}
+
+
+def detector(build: str, model: str = "demo", precision: str | None = None) -> Detector:
     with patch.dict(os.environ, FRESSDET_NATIVE=build):
-        return Detector("demo", threads=THREADS)
+        return Detector(model, threads=THREADS, precision=precision)
 
 
-def compare(baseline: Callable[[], object], work: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    times = in_turn({BASELINE: baseline} | work, rounds)
-    print_table(("", "ms", "ratio"), ((name, f"{ms:.0f}", f"{ms / times[BASELINE]:.2f}") for name, ms in times.items()))
-    return times
+def ours(build: str) -> Work:
+    scene = demo_scene()
+    return {f"{name} ({build})": partial(detector(build, *choice).detect, scene) for name, choice in OURS.items()}
+
+
+def compare(work: Work, runs: int = RUNS, rounds: int = ROUNDS) -> None:
+    """Print each entry's median over the runs, and its ratio to the first entry in the same run."""
+    times, first, rows = [in_turn(work, rounds) for _ in range(runs)], next(iter(work)), []
+    for name in work:
+        ratios = [run[name] / run[first] for run in times]
+        spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
+        rows.append((name, f"{median(run[name] for run in times):.0f}", f"{median(ratios):.2f}", spread))
+    print_table(("", "ms", "ratio", f"range of {runs} runs"), rows)
+
+
+def print_peers(yolo: Path) -> None:
+    work = baseline(yolo) | ours(native.default_build())
+    has_bfloat16 = native.BFLOAT16 in native.available()
+    if has_bfloat16:
+        work["bfloat16"] = partial(Detector("demo", threads=THREADS, precision="bfloat16").detect, demo_scene())
+    work["YOLO26n-obb, ONNX Runtime"] = in_onnx_runtime(yolo / "yolo26n-obb.onnx")
+    for precision in ("f32", "bf16") if has_bfloat16 else ("f32",):
+        for size in ("11n", "26n"):
+            work[f"YOLO{size}-obb, OpenVINO {precision}"] = in_openvino(yolo / f"yolo{size}-obb.onnx", precision)
+    compare(work)
+
+
+def print_avx2(yolo: Path, older: str | None) -> None:
+    """Where the processor has more, a peer cannot be held to AVX2. An older FressDet can, so it is the yardstick."""
+    if older is None:
+        compare(baseline(yolo) | ours("avx2"))
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(Path(folder, "scene.npy"), demo_scene())
+        command, environment = [older, "-c", OLDER_DETECTOR, str(THREADS), "scene.npy"], {"FRESSDET_NATIVE": "avx2"}
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        with subprocess.Popen(command, cwd=folder, env=os.environ | environment, **pipes) as process:
+
+            def detect() -> int:
+                print(file=process.stdin, flush=True)
+                return int(process.stdout.readline())
+
+            compare({"the older FressDet (avx2)": detect} | baseline(yolo) | ours("avx2"))
+
+
+def print_scenes(yolo: Path) -> None:
+    best, crowded = detector(native.default_build()), demo_scene(CROWD)
+    work = baseline(yolo) | {"48 boxes": partial(best.detect, demo_scene())}
+    work[f"crowded: {len(best.detect(crowded))} boxes"] = partial(best.detect, crowded)
+    work["crowded, confidence 0.001"] = partial(best.detect, crowded, 0.001)
+    work["crowded, dense head (confidence 0)"] = partial(best.detect, crowded, 0)
+    work["ten times the pixels"] = partial(best.detect, tenfold_scene())
+    compare(work, runs=1)
+
+    boxes = canonical(np.random.default_rng(0).uniform((0, 0, 20, 8, 0), (1216, 928, 80, 20, np.pi), (30_000, 5)))
+    arguments = boxes, np.zeros(len(boxes), np.int64), 0.3
+    times = in_turn(
+        {"native": partial(native.survivors, *arguments), "NumPy": partial(suppress.survivors, *arguments)}, 1
+    )
+    print_table(("suppressing 30,000 random boxes", "ms"), ((name, f"{ms:.0f}") for name, ms in times.items()))
+
+
+def tenfold_scene() -> np.ndarray:
+    return np.pad(demo_scene(), ((0, 0), (0, 2935 - 928), (0, 3845 - 1216)), "wrap")
+
+
+def print_slow(yolo: Path) -> None:
+    import torch
+
+    from fressdet.variants.build import build_network
+
+    torch.set_num_threads(THREADS)
+    scene, checkpoint = demo_scene(), open_checkpoint("demo")
+    network = build_network(checkpoint.spec, checkpoint.weights).eval()
+    work = baseline(yolo) | {build: partial(detector(build).detect, scene) for build in ("portable", native.STOCK)}
+    work["PyTorch"] = lambda: Scan(checkpoint.spec, open_source(scene), Options()).run(network)
+    work["YOLO11m-obb, ONNX Runtime"] = in_onnx_runtime(yolo / "yolo11m-obb.onnx")
+    compare(work, runs=1, rounds=3)
 
 
 def executed_multiply_adds() -> float:
-    """Of the native ops' matrix products and filters on the padded scene, leaving out the sparse branches."""
+    """Count the native ops' matrix products and filters on the padded scene, leaving out the sparse branches."""
     model, total = build_model(open_checkpoint("demo")), 0.0
     shapes = {tensor.name: tuple(tensor.dims) for tensor in model.graph.initializer}
     strides = {"lift": [4], "stages": [4, 8, 16, 32], "merges": [8, 16, 32], "pyramid": [32], "ups": [32, 16]}
     strides |= {"recows": [16, 8, 16, 32], "downs": [16, 32], "heads": [8, 16, 32]}
+    # The Fourier form has 5 products for 16; a merge runs one projection on four pixels; a window has 4 prototypes.
+    factors = {"Lift": 5 / 16, "UpConcat": 4, "SpectralWarp": 4, "PatchMerge": 5 / 4 * 2.5, "SoftRouting": 1 / 4}
     for node in model.graph.node:
         if not node.domain or node.op_type in ("BoxBranch", "AngleBranch"):
             continue
         layer, _, index = node.name.removeprefix("backbone.").partition("/")[0].partition(".")
         matrices = [shapes[name] for name in node.input if len(shapes.get(name, ())) > 1]
-        # Five products in place of four taps; a merge runs one projection on four pixels; a window has 4 prototypes.
-        factor = {"UpConcat": 4, "SpectralWarp": 4, "PatchMerge": 5 / 4 * 2.5, "SoftRouting": 1 / 4}.get(node.op_type)
-        per_pixel = sum(math.prod(shape) * (factor or (5 / 4 if len(shape) == 3 else 1)) for shape in matrices)
+        per_pixel = sum(
+            math.prod(shape) * factors.get(node.op_type, 5 / 4 if len(shape) == 3 else 1) for shape in matrices
+        )
         total += per_pixel * 960 * 1216 / strides[layer][int(index or 0)] ** 2
     return total
 
 
-def print_share_of_peak(milliseconds: float, folder: Path) -> None:
-    subprocess.run(
-        ["g++", "-O2", "-march=native", "-pthread", Path(__file__).with_name("peak.cc"), "-o", folder / "peak"],
-        check=True,
-    )
-    peak = max(float(subprocess.check_output([folder / "peak", str(THREADS)])) for _ in range(3))
+def print_peak(_: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        program, source = Path(folder, "peak"), Path(__file__).with_name("peak.cc")
+        subprocess.run(["g++", "-O2", "-march=native", "-pthread", source, "-o", program], check=True)
+        peak = max(float(subprocess.check_output([program, str(THREADS)])) for _ in range(3))
+    (milliseconds,) = in_turn({"": partial(detector(native.default_build()).detect, demo_scene())}, 15).values()
     work = executed_multiply_adds()
-    print(
-        f"{work / 1e9:.1f} G multiply-adds, at {1000 * work / milliseconds / peak:.0%} of the measured peak of "
-        f"{peak / 1e9:.0f} G a second\n"
-    )
+    share = 1000 * work / milliseconds / peak
+    print(f"{work / 1e9:.1f} G multiply-adds, at {share:.0%} of the measured peak of {peak / 1e9:.0f} G a second\n")
 
 
-def print_starts(scenes: dict[str, np.ndarray], folder: Path) -> None:
+def print_starts(_: Path) -> None:
     code = f"import sys, numpy, fressdet; fressdet.Detector('demo', threads={THREADS}).detect(numpy.load(sys.argv[1]))"
-    rows = []
-    for name, pixels in scenes.items():
-        np.save(folder / "scene.npy", pixels)
-        variables = {"FRESSDET_NATIVE": native.STOCK} if "stock" in name else {}
-        seconds, peak = seconds_and_peak_mb(
-            [sys.executable, "-c", code, folder / "scene.npy"], FRESSDET_CACHE=str(folder), **variables
-        )
-        rows.append((name, f"{seconds:.1f}", f"{peak:.0f}"))
+    scene, rows = demo_scene(), []
+    scenes = {"cold, with the export": scene, "warm": scene, "ten times the pixels": tenfold_scene()}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, pixels in (scenes | {"stock ONNX Runtime": scene}).items():
+            np.save(Path(folder, "scene.npy"), pixels)
+            variables = {"FRESSDET_NATIVE": native.STOCK} if "stock" in name else {}
+            command = [sys.executable, "-c", code, Path(folder, "scene.npy")]
+            seconds, peak = seconds_and_peak_mb(command, FRESSDET_CACHE=folder, **variables)
+            rows.append((name, f"{seconds:.1f}", f"{peak:.0f}"))
     print_table(("a new process, to its first boxes", "s", "peak MB"), rows)
 
 
-def print_suppression() -> None:
-    boxes = canonical(np.random.default_rng(0).uniform((0, 0, 20, 8, 0), (1216, 928, 80, 20, np.pi), (30_000, 5)))
-    work = {
-        name: partial(module.survivors, boxes, np.zeros(len(boxes), np.int64), 0.3)
-        for name, module in (("native", native), ("NumPy", suppress))
-    }
-    print_table(
-        ("suppressing 30,000 random boxes", "ms"), ((name, f"{ms:.0f}") for name, ms in in_turn(work, 1).items())
-    )
-
-
-def main(yolo: Path) -> None:
-    torch.set_num_threads(THREADS)
-    scene, crowded, best = demo_scene(), demo_scene(CROWD), detector(native.default_build())
-    tenfold = np.pad(scene, ((0, 0), (0, 2935 - 928), (0, 3845 - 1216)), "wrap")
-    image, nano, medium = (scene[None] / 255).astype(np.float32), yolo / "yolo11n-obb.onnx", yolo / "yolo11m-obb.onnx"
-    baseline = in_onnx_runtime(nano, image)
-
-    work = {best.backend: partial(best.detect, scene), "YOLO11n-obb, OpenVINO": in_openvino(nano, image, "f32")}
-    work[f"crowded: {len(best.detect(crowded))} boxes"] = partial(best.detect, crowded)
-    work["crowded, confidence 0.001"] = partial(best.detect, crowded, 0.001)
-    work["crowded, dense head (confidence 0)"] = partial(best.detect, crowded, 0)
-    work["ten times the pixels"] = partial(best.detect, tenfold)
-    if native.BFLOAT16 in native.available():
-        work["native ops, bfloat16"] = partial(Detector("demo", threads=THREADS, precision="bfloat16").detect, scene)
-        work["YOLO11n-obb, OpenVINO bfloat16"] = in_openvino(nano, image, "bf16")
-    milliseconds = compare(baseline, work, ROUNDS)[best.backend]
-
-    checkpoint = open_checkpoint("demo")
-    network = build_network(checkpoint.spec, checkpoint.weights).eval()
-    others = [detector(build) for build in (*native.available()[1::-1], native.STOCK)]
-    work = {other.backend.partition(",")[0]: partial(other.detect, scene) for other in others}
-    work["PyTorch"] = lambda: Scan(checkpoint.spec, open_source(scene), Options()).run(network)
-    work |= {
-        "YOLO11m-obb, ONNX Runtime": in_onnx_runtime(medium, image),
-        "YOLO11m-obb, OpenVINO": in_openvino(medium, image, "f32"),
-    }
-    compare(baseline, work, 5)
-
-    print_suppression()
-    with tempfile.TemporaryDirectory() as folder:
-        print_share_of_peak(milliseconds, Path(folder))
-        starts = {"cold, with the export": scene, "warm": scene, "crowded": crowded, "ten times the pixels": tenfold}
-        print_starts(starts | {"stock ONNX Runtime": scene}, Path(folder))
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("yolo", type=Path)
+    parser.add_argument("tables", nargs="*", help="peers, avx2, scenes, slow, peak or starts; the default is all")
+    parser.add_argument("--older", help="the Python of an environment with an older FressDet, for the avx2 table")
+    arguments = parser.parse_args()
+    tables = {"peers": print_peers, "avx2": partial(print_avx2, older=arguments.older), "scenes": print_scenes}
+    tables |= {"slow": print_slow, "peak": print_peak, "starts": print_starts}
+    for name in arguments.tables or tables:
+        tables[name](arguments.yolo)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main()

@@ -20,7 +20,7 @@ from fressdet.loading import Hardware, load_backend
 from fressdet.model.decode import Prediction
 from fressdet.model.locate import is_exported, locate
 from fressdet.pipeline.options import Options
-from fressdet.pipeline.runner import Backend
+from fressdet.pipeline.runner import Backend, run_tiles
 from fressdet.pipeline.scan import Scan
 from fressdet.raster.opening import ImageLike, open_source
 from fressdet.runtime.devices import parse_device
@@ -44,8 +44,14 @@ class _Stopwatch:
         self._last = now
 
     def run(self, pixels: NDArray[np.float32], threshold: float = 0.0) -> Prediction:
+        return self._timed(partial(self._backend.run, pixels, threshold))
+
+    def run_integers(self, pixels: NDArray[Any], valid: NDArray[np.bool_], threshold: float = 0.0) -> Prediction:
+        return self._timed(partial(run_tiles, self._backend, pixels, valid, threshold))
+
+    def _timed(self, run: Callable[[], Prediction]) -> Prediction:
         self.lap("read")
-        prediction = self._backend.run(pixels, threshold)
+        prediction = run()
         self.lap("network")
         return prediction
 
@@ -56,7 +62,7 @@ def time_stages(backend: Backend, image: ImageLike, runs: int) -> dict[str, Any]
         watch, results = _Stopwatch(backend), {}
         with closing(open_source(image)) as source:
             scan = Scan(backend.spec, source, Options().fitted(backend.largest_side))
-            for tile in scan.grid:
+            for tile in scan.tiles:
                 results[tile] = scan.detect(watch, tile, scan.read(tile))
                 watch.lap("decode and suppress")
             found = scan.finish(results)

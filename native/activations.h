@@ -21,33 +21,43 @@ ALWAYS_INLINE Bundle polynomial(const Bundle& x, float highest, Rest... rest) {
   return sum;
 }
 
-// e^(scale * x). The limits keep it finite, and its reciprocal out of the slow subnormal range.
-// Relatively, degree 5 is within 2e-7, degree 4 within 3e-6, and degree 2 within 2e-3.
-template <int kDegree = 5>
-ALWAYS_INLINE Bundle exp_of(float scale, const Bundle& x) {
-  const Bundle exponent = each([=](Vec at) { return min(splat(60.0f), max(splat(-60.0f), at * (scale * kLog2E))); }, x);
-  const Bundle rounded = each([](Vec at) { return at + kRounder; }, exponent);
-  const Bundle rest = each([](Vec at, Vec whole) { return at - (whole - kRounder); }, exponent, rounded);
+// Beyond it, e^x or its reciprocal would come near the slow subnormal range.
+constexpr float kLargestExponent = 40;
+
+// e^-x for |x| up to kLargestExponent, within 2e-7 of it relatively, or within 1e-4 if rough.
+template <bool kRough = false>
+ALWAYS_INLINE Bundle decay(const Bundle& x) {
+  const Bundle rounded = each([](Vec at) { return subtract_product(splat(kRounder), at, splat(kLog2E)); }, x);
+  const Bundle rest =
+      each([](Vec at, Vec whole) { return subtract_product(kRounder - whole, at, splat(kLog2E)); }, x, rounded);
   const Bundle power =
-      kDegree == 2 ? polynomial(rest, 0.238428936f, 0.703448006f, 1.00044314f)
-      : kDegree == 4
-          ? polynomial(rest, 0.00957011894f, 0.0559179158f, 0.240247449f, 0.693121808f, 0.999999261f)
-          : polynomial(rest, 0.00132764872f, 0.00967554669f, 0.0555071328f, 0.240221196f, 0.693146967f, 1.0f);
+      kRough ? polynomial(rest, 0.0551720629f, 0.242612136f, 0.693261016f, 0.999928015f)
+             : polynomial(rest, 0.00132764872f, 0.00967554669f, 0.0555071328f, 0.240221196f, 0.693146967f, 1.0f);
   return each([](Vec fraction, Vec whole) { return Vec(Bits(fraction) + (Bits(whole) << 23)); }, power, rounded);
 }
 
-ALWAYS_INLINE Bundle identity(const Bundle& x) { return x; }
+// NaN stays NaN.
+ALWAYS_INLINE Bundle limited(const Bundle& x) {
+  return each([](Vec at) { return min(splat(kLargestExponent), max(splat(-kLargestExponent), at)); }, x);
+}
+
+// |x|, or the limit if that is less.
+ALWAYS_INLINE Bundle size_of(const Bundle& x, float limit) {
+  return each([=](Vec at) { return limited_size(at, splat(limit)); }, x);
+}
 
 // Keeps its relative accuracy far into the tail, where low scores are ranked.
-template <int kDegree = 5>
+template <bool kRough = false>
 ALWAYS_INLINE Bundle sigmoid(const Bundle& x) {
-  return each([](Vec tail) { return 1.0f / (1.0f + tail); }, exp_of<kDegree>(-1, x));
+  return each([](Vec tail) { return 1.0f / (1.0f + tail); }, decay<kRough>(limited(x)));
 }
 
 ALWAYS_INLINE Bundle softplus(const Bundle& x) {
-  const Bundle small = exp_of(-1, each([](Vec at) { return abs(at); }, x));
-  const Bundle log1p_ratio = polynomial(small, 0.00538409351f, -0.0301111658f, 0.0792112054f, -0.137466757f, 0.1914515f,
-                                        -0.248529574f, 0.333203456f, -0.499995528f, 1.0f);
+  const Bundle small = decay<kIsReduced>(size_of(x, kLargestExponent));
+  const Bundle log1p_ratio =
+      kIsReduced ? polynomial(small, 0.0413480883f, -0.157430732f, 0.306304919f, -0.496979304f, 0.999943423f)
+                 : polynomial(small, -0.00853930223f, 0.0440902187f, -0.107682951f, 0.177453638f, -0.244955246f,
+                              0.332754953f, -0.499974071f, 0.999999806f);
   return multiply_add(small, log1p_ratio, each([](Vec at) { return max(Vec{}, at); }, x));
 }
 
@@ -64,18 +74,19 @@ inline const Piecewise<kIsReduced ? 1 : 4> kLogisticTail([](double x) { return 1
                                                          kIsReduced ? 10.0f : 18.0f);
 
 ALWAYS_INLINE Bundle gelu(const Bundle& x) {
-  const Bundle size = kNormalTail.size_of(x);
+  const Bundle size = size_of(x, kNormalTail.limit());
   return ramp_less_tail(x, size, kNormalTail(size));
 }
 
 ALWAYS_INLINE Bundle silu(const Bundle& x) {
-  const Bundle size = kLogisticTail.size_of(x);
+  const Bundle size = size_of(x, kLogisticTail.limit());
   return ramp_less_tail(x, size, kLogisticTail(size));
 }
 
 // The sigmoid, where only its absolute error matters.
 ALWAYS_INLINE Bundle gate(const Bundle& x) {
-  return each([](Vec at, Vec tail) { return at > 0 ? 1.0f - tail : tail; }, x, kLogisticTail(kLogisticTail.size_of(x)));
+  return each([](Vec at, Vec tail) { return at > 0 ? 1.0f - tail : tail; }, x,
+              kLogisticTail(size_of(x, kLogisticTail.limit())));
 }
 
 #else
@@ -89,10 +100,6 @@ ALWAYS_INLINE Bundle power(const Bundle& x) {
     return power<kExponent / 2>(each([](Vec at) { return at * at; }, x));
 }
 
-ALWAYS_INLINE Bundle size_of(const Bundle& x, float limit) {
-  return each([=](Vec at) { return min(abs(at), splat(limit)); }, x);
-}
-
 ALWAYS_INLINE Bundle gelu(const Bundle& x) {
   const Bundle size = size_of(x, kIsReduced ? 3.7f : 5.6f);
   if (kIsReduced) return ramp_less_tail(x, size, power<4>(polynomial(size, -0.232390376f, 0.86040643f)));
@@ -102,14 +109,14 @@ ALWAYS_INLINE Bundle gelu(const Bundle& x) {
 }
 
 ALWAYS_INLINE Bundle silu(const Bundle& x) {
-  if (!kIsReduced) return each([](Vec at, Vec tail) { return at / (1.0f + tail); }, x, exp_of(-1, x));
+  if (!kIsReduced) return each([](Vec at, Vec tail) { return at / (1.0f + tail); }, x, decay(limited(x)));
   const Bundle size = size_of(x, 12.0f);
   const Bundle root = polynomial(size, -0.000123123077f, 0.00237017273f, -0.012119804f, -0.0600028666f, 0.918240391f);
   return ramp_less_tail(x, size, power<8>(root));
 }
 
 // The sigmoid, where only its absolute error matters.
-ALWAYS_INLINE Bundle gate(const Bundle& x) { return sigmoid<kIsReduced ? 2 : 4>(x); }
+ALWAYS_INLINE Bundle gate(const Bundle& x) { return sigmoid<kIsReduced>(x); }
 
 #endif
 

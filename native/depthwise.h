@@ -53,21 +53,28 @@ class Depthwise {
   const Vec* taps(int slot, int v) const { return &taps_[(slot * vectors_ + v) * kTaps]; }
   Vec bias(int v) const { return bias_[v]; }
 
-  // Filters four neighbours in a row. `cell(line, column)` gives the 3 x 6 inputs around them.
-  template <class Cell>
-  static ALWAYS_INLINE Bundle filter(const Vec* taps, Vec bias, Cell cell) {
-    Bundle sums{{bias, bias, bias, bias}};
+  // Filters kBundles bundles of neighbours in a row, and calls `sink(bundle, results)` for each.
+  // `cell(line, column)` gives the three lines of inputs around them.
+  template <int kBundles, class Cell, class Sink>
+  static ALWAYS_INLINE void filter(const Vec* taps, Vec bias, Cell cell, Sink sink) {
+    constexpr int kOutputs = kBundles * kBundle;
+    Vec sums[kOutputs];
+    for (Vec& sum : sums) sum = bias;
 #pragma GCC unroll 3
-    for (int line = 0; line < 3; ++line)
-#pragma GCC unroll 6
-      for (int column = 0; column < kBundle + 2; ++column) {
+    for (int line = 0; line < 3; ++line) {
+      const Vec left = in_register(taps[3 * line]), middle = in_register(taps[3 * line + 1]);
+      const Vec right = in_register(taps[3 * line + 2]);
+#pragma GCC unroll 10
+      for (int column = 0; column < kOutputs + 2; ++column) {
         const Vec value = in_register(cell(line, column));
-#pragma GCC unroll 3
-        for (int tap = 0; tap < 3; ++tap)
-          if (const int part = column - tap; part >= 0 && part < kBundle)
-            sums.part[part] = multiply_add(value, taps[3 * line + tap], sums.part[part]);
+        if (column >= 2) sums[column - 2] = multiply_add(value, right, sums[column - 2]);
+        if (column >= 1 && column <= kOutputs) sums[column - 1] = multiply_add(value, middle, sums[column - 1]);
+        if (column < kOutputs) sums[column] = multiply_add(value, left, sums[column]);
       }
-    return kActivation(sums);
+    }
+#pragma GCC unroll 2
+    for (int bundle = 0; bundle < kBundles; ++bundle)
+      sink(bundle, kActivation(bundle_of([&](int part) { return sums[bundle * kBundle + part]; })));
   }
 
   // Filters `count` neighbours in row y, from column x on, into `out` from its pixel `first` on.
@@ -76,16 +83,16 @@ class Depthwise {
     const RowRing::Row above = ring.row(y - 1), level = ring.row(y), below = ring.row(y + 1);
     for (int slot = 0; slot < kSlots; ++slot)
       for (int v = 0; v < out.vectors; ++v) {
-        Vec own_taps[kTaps];
-        std::copy_n(taps(slot, v), kTaps, own_taps);
-        const Vec own_bias = bias(v);
+        const Vec *own_taps = taps(slot, v), own_bias = bias(v);
         const Vec* lines[] = {&above.at(x - 1, slot, v), &level.at(x - 1, slot, v), &below.at(x - 1, slot, v)};
         Vec* to = &out(first, slot, v);
-        for (int done = 0; done < count; done += kBundle) {
-          const Bundle results = filter(own_taps, own_bias, [&](int line, int column) { return lines[line][column]; });
+        int done = 0;
+        const auto cell = [&](int line, int column) { return lines[line][int64_t(done) + column]; };
+        const auto write = [&](int, const Bundle& results) {
           for (int part = 0; part < kBundle; ++part, to += out.pixel_stride) *to = results.part[part];
-          for (const Vec*& line : lines) line += kBundle;
-        }
+        };
+        for (; count - done > kBundle; done += 2 * kBundle) filter<2>(own_taps, own_bias, cell, write);
+        if (done < count) filter<1>(own_taps, own_bias, cell, write);
       }
   }
 

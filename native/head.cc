@@ -183,13 +183,13 @@ class SlotBranch : public Kernel {
   static constexpr int kVectors = ceil_div(kBins, kLanes);
 
   static ALWAYS_INLINE Quad read_out(const Bundle* logits) {
-    if (kBins == 1) return Quad{logits->part[0][0], logits->part[1][0], logits->part[2][0], logits->part[3][0]};
+    if (kBins == 1) return first_lanes(*logits);
     Bundle best = logits[0], mass{}, moment{};
     for (int v = 1; v < kVectors; ++v) best = each(max, best, logits[v]);
     for (int step = kLanes / 2; step > 0; step /= 2)
       best = each([=](Vec high) { return max(high, permute(high, lane_numbers() ^ step)); }, best);
     for (int v = 0; v < kVectors; ++v) {
-      const Bundle weight = exp_of(1, each(std::minus(), logits[v], best));
+      const Bundle weight = decay(limited(each(std::minus(), best, logits[v])));
       const Vec bins = __builtin_convertvector(lane_numbers() + v * kLanes, Vec);
       mass = add(mass, weight);
       moment = each([=](Vec sum, Vec share) { return sum + share * bins; }, moment, weight);

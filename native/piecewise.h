@@ -17,11 +17,7 @@ class Piecewise {
       fit(function, piece, std::max(piece - 0.5, 0.0) / pieces_a_unit_, (piece + 0.5) / pieces_a_unit_);
   }
 
-  // |x|, or the limit if that is less.
-  ALWAYS_INLINE Bundle size_of(const Bundle& x) const {
-    constexpr int kLesserMagnitudeUnsigned = 0b1010;
-    return each([this](Vec at) -> Vec { return _mm512_range_ps(at, splat(limit_), kLesserMagnitudeUnsigned); }, x);
-  }
+  float limit() const { return limit_; }
 
   ALWAYS_INLINE Bundle operator()(const Bundle& size) const {
     const Bundle piece =

@@ -178,8 +178,6 @@ class Projection {
 
 using Pointwise = Projection<kSlots, Precision>;
 using Linear = Projection<1, Precision>;
-// For the few products whose rounding would be magnified.
-using ExactPointwise = Projection<kSlots, Float32>;
 using ExactLinear = Projection<1, Float32>;
 
 // Room for the operands of any one of these layers. They take turns in it, so that it stays in the cache.

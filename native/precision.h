@@ -2,6 +2,7 @@
 //
 // Rows enter two at a time, as a Pair that can still be added and subtracted, and are then packed into an Operand.
 // Each 32-bit word of an operand holds kDepthStep channels of one row, and `word_at` says where a row's words lie.
+// Where `accumulate` is in assembly, it is because from the intrinsics GCC copies or spills the sums as it goes.
 #pragma once
 
 #include <type_traits>
@@ -27,7 +28,14 @@ struct Float32 {
   static ALWAYS_INLINE Operand pack(Pair pair) { return pair; }
   static constexpr int word_at(int row, int word) { return row * kLanes + word; }
   static Vec pack_weights(const Vec* steps) { return steps[0]; }
-  static ALWAYS_INLINE Sum accumulate(Sum sum, Vec word, Vec weights) { return multiply_add(word, weights, sum); }
+  static ALWAYS_INLINE Sum accumulate(Sum sum, Vec word, Vec weights) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    asm("vfmadd231ps %2, %1, %0" : "+v"(sum) : "v"(word), "v"(weights));
+    return sum;
+#else
+    return multiply_add(word, weights, sum);
+#endif
+  }
 };
 
 #if defined(FRESSDET_BFLOAT16)
@@ -80,7 +88,6 @@ struct Int16 {
   static Vec pack_weights(const Vec* steps) {
     return Vec((Bits(nearest(steps[0])) & 0xffff) | Bits(nearest(steps[1])) << 16);
   }
-  // From the intrinsics, GCC copies or spills the sums at every step.
   static ALWAYS_INLINE Sum accumulate(Sum sum, Vec word, Vec weights) {
 #if defined(__AVX512F__)
     asm("vpdpwssd %2, %1, %0" : "+v"(sum) : "v"(word), "v"(weights));

@@ -136,11 +136,11 @@ class Recow : public Kernel {
 #pragma GCC unroll 1
       for (int slot = 0; slot < kSlots; ++slot, gates += kSide) {
         lead.step(), skip.step(), own.step();
-        const Bundle spatial = filter_.filter(filter_.taps(slot, v), filter_.bias(v),
-                                              [&](int y, int x) { return around[y][x][slot * vectors + v]; });
-        slot_sum = add(slot_sum, spatial);
-        const Bundle sums = add(spectral, spatial);
-        for (int part = 0; part < kSide; ++part) gates[part] = sums.part[part];
+        const auto cell = [&](int y, int x) { return around[y][x][slot * vectors + v]; };
+        filter_.filter<1>(filter_.taps(slot, v), filter_.bias(v), cell, [&](int, const Bundle& spatial) {
+          slot_sum = add(slot_sum, spatial);
+          for (int part = 0; part < kSide; ++part) gates[part] = spectral.part[part] + spatial.part[part];
+        });
       }
       both = multiply_add(spectral, slot_sum, both);
       spectral_squared = multiply_add(spectral, spectral, spectral_squared);

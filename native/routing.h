@@ -64,7 +64,7 @@ inline void route_softly(const Vec* descriptors, int vectors, float tau, Vec* pr
         bundle_of([&](int cell) { return dot.part[cell] * lanes(inverse) * prototype_inverse[cell]; });
     Vec best = splat(-1.0f), sum{}, certainty{}, along{}, squared{};
     for (const Vec value : cosine.part) best = max(value, best);
-    auto [weight] = exp_of(tau, each([=](Vec value) { return value - best; }, cosine));
+    auto [weight] = decay(limited(each([=](Vec value) { return tau * (best - value); }, cosine)));
     for (const Vec value : weight) sum += value;
     for (Vec& value : weight) value /= sum;
     for (int cell = 0; cell < kCells; ++cell) {

@@ -131,6 +131,16 @@ ALWAYS_INLINE Vec subtract_product(Vec from, Vec first, Vec second) {
 
 ALWAYS_INLINE Vec abs(Vec value) { return Vec(Ints(value) & 0x7fffffff); }
 
+// The lesser of |value| and `limit`, which is `limit` for NaN.
+ALWAYS_INLINE Vec limited_size(Vec value, Vec limit) {
+#if defined(__AVX512F__)
+  constexpr int kLesserMagnitudeUnsigned = 0b1010;
+  return _mm512_range_ps(value, limit, kLesserMagnitudeUnsigned);
+#else
+  return min(abs(value), limit);
+#endif
+}
+
 ALWAYS_INLINE Ints lane_numbers() {
   Ints numbers{};
   for (int lane = 0; lane < kLanes; ++lane) numbers[lane] = lane;
@@ -239,6 +249,10 @@ ALWAYS_INLINE Bundle add(const Bundle& first, const Bundle& second) {
 
 ALWAYS_INLINE Bundle multiply_add(const Bundle& first, const Bundle& second, const Bundle& sum) {
   return each([](Vec one, Vec other, Vec to) { return multiply_add(one, other, to); }, first, second, sum);
+}
+
+ALWAYS_INLINE Quad first_lanes(const Bundle& values) {
+  return Quad{values.part[0][0], values.part[1][0], values.part[2][0], values.part[3][0]};
 }
 
 // The sum of the lanes of each part. Together they take a third of the steps.

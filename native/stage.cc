@@ -31,7 +31,8 @@ class Stage : public Kernel {
     const int left = std::max(strip.left - 1, 0), right = std::min(strip.right + 1, in.cols);
     const RowRing ring(scratch, in, strip, 1, expand_.vectors());
     const PixelBlock filtered(scratch, expand_.vectors());
-    const Feature normed = scratch.take_feature(1, kBlock, width_), warped = scratch.take_feature(1, kBlock, width_);
+    const Feature normed = scratch.take_feature(1, kBlock + 1, width_),
+                  warped = scratch.take_feature(1, kBlock, width_);
     // The first residual sum of the last two rows, which the second one adds to a row later.
     const Feature sums = scratch.take_feature(2, right - left, width_);
     void* block = take_block(scratch, warp_, project_, expand_, reduce_);

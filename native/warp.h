@@ -1,6 +1,7 @@
 // SpeIW: resamples each slot's channels, at positions that a latent code steers.
 #pragma once
 
+#include "lookup.h"
 #include "pointwise.h"
 
 namespace fressdet {
@@ -14,16 +15,19 @@ class SpectralWarp {
   size_t block_bytes() const { return latent_.block_bytes(); }
 
   // Warps the first `count` pixels of `in` into `out`, which holds the positions meanwhile. A row is one slot of one
-  // pixel. Several short loops keep more rows in flight than one long one.
+  // pixel. Several short loops keep more rows in flight than one long one. `in` needs one spare pixel after its last.
   void apply(void* block, const Feature in, int count, const Feature out) const {
     Code codes[kBlock * kSlots];
     latent_.apply(block, Pixels(in, 0, count), {}, [&codes](int pixel, int v, const Bundle& values) {
       for (int slot = 0; slot < kSlots; ++slot) store(codes[pixel * kSlots + slot] + v * kLanes, values.part[slot]);
     });
     Vec* positions = reinterpret_cast<Vec*>(out.data);
-    find_steps(codes, count * kSlots, in.vectors(), positions);
-    add_up_steps(count * kSlots, in.vectors(), positions);
-    resample(in.data, count * kSlots, in.width, positions);
+    const int rows = count * kSlots;
+    find_steps(codes, rows, in.vectors(), positions);
+    activate<softplus>(positions, rows * in.vectors());
+    float scales[kBlock * kSlots];
+    add_up_steps(rows, in.vectors(), positions, scales);
+    resample(in.data, rows, in.vectors(), scales, positions);
   }
 
  private:
@@ -31,72 +35,95 @@ class SpectralWarp {
   static constexpr float kEpsilon = 1e-6f;
   using Code = float[std::max(kRank, kLanes)];
 
+  // The code times the basis. Two vectors of channels at a time share the loads of the code.
   NEVER_INLINE void find_steps(const Code* codes, int rows, int vectors, Vec* steps) const {
-    for (int v = 0; v < vectors; ++v) {
-      Vec basis[kRank];
-      for (int r = 0; r < kRank; ++r) basis[r] = basis_[r * vectors + v];
-      for (int row = 0; row < rows; ++row) {
-        Vec offset = codes[row][0] * basis[0];
-        for (int r = 1; r < kRank; ++r) offset = multiply_add(splat(codes[row][r]), basis[r], offset);
-        steps[row * vectors + v] = offset;
-      }
-    }
-    activate<softplus>(steps, rows * vectors);
+    int v = 0;
+    for (; v + 1 < vectors; v += 2) find_some_steps<2>(codes, rows, vectors, &basis_[v], steps + v);
+    if (v < vectors) find_some_steps<1>(codes, rows, vectors, &basis_[v], steps + v);
   }
 
-  NEVER_INLINE static void add_up_steps(int rows, int vectors, Vec* steps) {
+  template <int kVectors>
+  static ALWAYS_INLINE void find_some_steps(const Code* codes, int rows, int64_t stride, const Vec* basis, Vec* steps) {
+    for (int row = 0; row < rows; row += kBundle, codes += kBundle, steps += kBundle * stride) {
+      Vec sums[kBundle][kVectors] = {};
+      for (int r = 0; r < kRank; ++r)
+        for (int part = 0; part < kBundle; ++part)
+          for (int v = 0; v < kVectors; ++v)
+            sums[part][v] = Float32::accumulate(sums[part][v], splat(codes[part][r]), basis[r * stride + v]);
+      for (int part = 0; part < kBundle; ++part)
+        for (int v = 0; v < kVectors; ++v) steps[part * stride + v] = sums[part][v];
+    }
+  }
+
+  // Turns steps into distances travelled, and gives the scale that takes each row's last one to its last channel.
+  NEVER_INLINE static void add_up_steps(int rows, int64_t vectors, Vec* steps, float* scales) {
+    const float last = vectors * kLanes - 1;
+    const Ints moves = lane_numbers() > 0;  // the first channel stays where it is
     for (int row = 0; row < rows; row += kBundle, steps += kBundle * vectors) {
-      Bundle travelled{};
-      for (int v = 0; v < vectors; ++v) {
-        const Ints moves = lane_numbers() + v > 0;  // the first channel stays where it is
-        for (int part = 0; part < kBundle; ++part) {
+      Bundle travelled = bundle_of([&](int part) {
+        Vec& step = steps[part * vectors];
+        return last_lane(step = running_total(Vec(Ints(step + kEpsilon) & moves)));
+      });
+      for (int v = 1; v < vectors; ++v)
+        travelled = bundle_of([&](int part) {
           Vec& step = steps[part * vectors + v];
-          step = travelled.part[part] + running_total(Vec(Ints(step + kEpsilon) & moves));
-          travelled.part[part] = permute(step, Ints{} + (kLanes - 1));
-        }
+          return last_lane(step = travelled.part[part] + running_total(step + kEpsilon));
+        });
+      const Quad scale = last / (first_lanes(travelled) + kEpsilon);
+      std::memcpy(scales + row, &scale, sizeof scale);
+    }
+  }
+
+  static ALWAYS_INLINE Vec last_lane(Vec value) { return permute(value, Ints{} + (kLanes - 1)); }
+
+  // Replaces each distance travelled by the row's value at that position.
+  static void resample(const float* from, int rows, int vectors, const float* scales, Vec* travelled) {
+    if (kLanes > 4 && vectors == 1) return resample_by_permutes<1>(from, rows, scales, travelled);
+    if (kLanes > 4 && vectors == 2) return resample_by_permutes<2>(from, rows, scales, travelled);
+    if (kLanes > 4 && vectors == 4) return resample_by_permutes<4>(from, rows, scales, travelled);
+    if (kLanes > 8 && vectors == 8) return resample_by_permutes<8>(from, rows, scales, travelled);
+    resample_by_loads(from, rows, vectors, scales, travelled);
+  }
+
+  struct Position {
+    Ints below;    // the channel on its left
+    Vec fraction;  // of the way to the next
+
+    ALWAYS_INLINE Position(Vec travelled, float scale, int width) {
+      const Vec position = max(travelled * scale, Vec{});  // NaN becomes 0
+      below = __builtin_convertvector(min(position, splat(width - 2)), Ints);
+      fraction = position - __builtin_convertvector(below, Vec);
+    }
+  };
+
+  template <int kVectors>
+  NEVER_INLINE static void resample_by_permutes(const float* from, int rows, const float* scales, Vec* travelled) {
+    for (int row = 0; row < rows; ++row, from += kVectors * kLanes) {
+      Vec values[kVectors], rises[kVectors];
+      for (int v = 0; v < kVectors; ++v) {
+        values[v] = load(from + v * kLanes);
+        rises[v] = load(from + v * kLanes + 1) - values[v];  // the row's last is never chosen
+      }
+      for (int v = 0; v < kVectors; ++v, ++travelled) {
+        const Position at(*travelled, scales[row], kVectors * kLanes);
+        *travelled = multiply_add(at.fraction, choose<kVectors>(rises, at.below), choose<kVectors>(values, at.below));
       }
     }
   }
 
-  // Replaces each distance travelled by the value at that share of the row.
-  NEVER_INLINE static void resample(const float* from, int rows, int width, Vec* travelled) {
-    const int vectors = width / kLanes;
-    const float last = width - 1;
-    float scales[kBlock * kSlots];
-    for (int row = 0; row < rows; ++row) scales[row] = travelled[(row + 1) * vectors - 1][kLanes - 1];
-    for (int row = 0; row < rows; ++row) scales[row] = last / (scales[row] + kEpsilon);
+  // The gather instructions are slower than these single loads.
+  NEVER_INLINE static void resample_by_loads(const float* from, int rows, int vectors, const float* scales,
+                                             Vec* travelled) {
+    const int width = vectors * kLanes;
     for (int row = 0; row < rows; ++row, from += width)
       for (int v = 0; v < vectors; ++v, ++travelled) {
-        const Vec position = min(max(*travelled * scales[row], Vec{}), splat(last));  // NaN becomes 0
-        const Ints below = __builtin_convertvector(min(position, splat(last - 1)), Ints);
-        const auto [low, high] = neighbours(from, vectors, below);
-        *travelled = multiply_add(position - __builtin_convertvector(below, Vec), high - low, low);
+        const Position at(*travelled, scales[row], width);
+        const auto [low, high] = load_neighbours(from, at.below);
+        *travelled = multiply_add(at.fraction, high - low, low);
       }
   }
 
-  // table[index] and table[index + 1] for each lane. The gather instructions are slower than any of these.
-  static ALWAYS_INLINE TwoRows neighbours(const float* table, [[maybe_unused]] int vectors, Ints index) {
-#if defined(__AVX512F__)
-    const auto look_up = [=](Ints at) {
-      Vec found = permute(load(table), at);
-      for (int v = 1; v < vectors; ++v) found = at >= v * kLanes ? permute(load(table + v * kLanes), at) : found;
-      return found;
-    };
-    return {look_up(index), look_up(index + 1)};
-#elif defined(__AVX2__)
-    const auto two_pairs = [=](int lane) {
-      const __m128 first = __m128(_mm_loadl_epi64(reinterpret_cast<const __m128i*>(table + index[lane])));
-      return _mm_loadh_pi(first, reinterpret_cast<const __m64*>(table + index[lane + 1]));
-    };
-    const Vec front = _mm256_set_m128(two_pairs(4), two_pairs(0)), back = _mm256_set_m128(two_pairs(6), two_pairs(2));
-    return {shuffle<0, 2, 0, 2>(front, back), shuffle<1, 3, 1, 3>(front, back)};
-#else
-    const float *a = table + index[0], *b = table + index[1], *c = table + index[2], *d = table + index[3];
-    return {Vec{a[0], b[0], c[0], d[0]}, Vec{a[1], b[1], c[1], d[1]}};
-#endif
-  }
-
-  ExactPointwise latent_;  // a trained warp is steep
+  Pointwise latent_;
   std::vector<Vec> basis_;
 };
 

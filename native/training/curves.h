@@ -52,7 +52,7 @@ ALWAYS_INLINE Point gelu_with_slope(const Bundle& x) {
   constexpr float kPeak = 0.398942280f;  // of phi
   const Bundle size = each([](Vec at) { return abs(at); }, x);
   const Bundle t = 1.0f / (1.0f + 0.2316419f * size);
-  const Bundle density = kPeak * exp_of<4>(-0.5f, x * x);
+  const Bundle density = kPeak * decay(limited(0.5f * (x * x)));
   const Bundle tail =
       density * t * polynomial(t, 1.330274429f, -1.821255978f, 1.781477937f, -0.356563782f, 0.319381530f);
   const Bundle share = each([](Vec at, Vec below) { return at < 0 ? below : 1.0f - below; }, x, tail);
