@@ -10,10 +10,11 @@ from fressdet.data.labels.rules import plain_name
 from fressdet.data.notes import Notes
 from fressdet.data.recipe import Recipe
 from fressdet.data.sample import SMALLEST_SIDE, Sample
-from fressdet.errors import InputError
+from fressdet.errors import InputError, UsageError
 from fressdet.model.architecture import Architecture, parse_architecture
 from fressdet.model.checkpoint import Checkpoint
 from fressdet.model.spec import ModelSpec
+from fressdet.spelling import option
 
 _LONGEST_NORMALISED = 1.5  # the diagonal of an image, where coordinates from 0 to 1 were taken for pixels
 
@@ -35,7 +36,13 @@ def choose_architecture(arch: str, start: Checkpoint | None) -> Architecture:
     base = start.spec.architecture if start else Architecture()
     if base.decoding == "release":
         base = replace(base, decoding=Architecture().decoding)
-    return parse_architecture(arch, base)
+    chosen = parse_architecture(arch, base)
+    if start and chosen.size != base.size:
+        raise UsageError(
+            f"the starting model has size={base.size}, and its weights do not fit size={chosen.size}; "
+            f"leave size out of {option('arch')}, or train from scratch"
+        )
+    return chosen
 
 
 def describe_model(dataset: Dataset, recipe: Recipe, train: Sequence[Sample], architecture: Architecture) -> ModelSpec:

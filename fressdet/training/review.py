@@ -38,7 +38,7 @@ def write_sample_sheet(plan: Plan, path: Path) -> None:
     """Draw crops as the network will get them, with their targets."""
     random = np.random.default_rng(0)
     sheet = PIL.Image.new("RGB", (_SHEET_SIDE * (_CROP + _GUTTER) - _GUTTER,) * 2, "white")
-    centres = np.indices((_CROP, _CROP))[::-1].reshape(2, -1).T + 0.5
+    centres: Floats = np.indices((_CROP, _CROP), np.float64)[::-1].reshape(2, -1).T + 0.5
     with closing(Cropper(plan.train, plan.spec, plan.recipe)) as cropper:
         for row, col in np.ndindex(_SHEET_SIDE, _SHEET_SIDE):
             crop = cropper.crop(_CROP, random)

@@ -9,9 +9,11 @@ from fressdet.model.spec import ModelSpec
 def transfer(source: Checkpoint, spec: ModelSpec, fresh: Weights) -> Weights:
     """`fresh` with every weight that the source can give. Bands and classes carry over by name."""
     weights = dict(fresh)
+    # The continuous decoding reads the angle's logits in a way of its own.
+    same_angles = (source.spec.architecture.decoding == "continuous") == (spec.architecture.decoding == "continuous")
     for name, old in source.weights.items():
         new = fresh.get(name)
-        if new is None:
+        if new is None or (".angle_readout." in name and not same_angles):
             continue
         if name == "backbone.lift.weight" and old.shape[::2] == new.shape[::2]:
             weights[name] = _lift(old, source.spec, spec)

@@ -187,3 +187,8 @@ def test_an_evaluation_keeps_a_file_that_is_not_its_own(tmp_path, caplog):
     assert json.loads((tmp_path / "metrics.json").read_text()) == figures
     assert (tmp_path / "metrics.json.kept").read_text() == "mine"
     assert "metrics.json.kept" in caplog.text
+
+
+def test_a_start_of_another_size_is_refused(tmp_path):
+    with pytest.raises(fressdet.UsageError, match="has size=full"):
+        fressdet.train(write_dataset(tmp_path, images=0), tmp_path, start="demo", arch="size=small", check=True)
