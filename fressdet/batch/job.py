@@ -17,6 +17,7 @@ from fressdet.batch.resuming import record_members, resume_mosaic, stamps
 from fressdet.batch.workers import Collect, Workers, unexpected
 from fressdet.detections import Detections
 from fressdet.errors import FressDetError, InputError
+from fressdet.outputs.label_text import LABEL_FORMATS
 from fressdet.outputs.picture import preview
 from fressdet.pipeline.options import Options
 from fressdet.pipeline.region import Region
@@ -127,7 +128,7 @@ class Job:
         try:
             self.destination.check_spares(item, source.files(), self.region.areas)
             self.destination.layer_of(source)  # a format that cannot hold its boxes says so before the work
-            if len(self.inputs) > 1:
+            if len(self.inputs) > 1 and self.destination.form not in LABEL_FORMATS:
                 self._overlaps.add(source)
             changed, stored = self.journal.begin_input(item.name, [source.rows, source.cols, stamps(source.files())])
             if changed:

@@ -1,15 +1,18 @@
 """Who runs a job's tiles. This module has the interface, and this process's own implementation."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
+from dataclasses import replace
 from typing import Protocol
 
 from fressdet.errors import InputError, first_line
+from fressdet.loading import Hardware, load_backend
+from fressdet.model.locate import Model, is_engine, locate
 from fressdet.model.spec import ModelSpec
-from fressdet.pipeline.runner import Backend
 from fressdet.pipeline.scan import Scan, TileResult
 from fressdet.pipeline.tiling import Tile
+from fressdet.threads import usable_cpus
 
 Collect = Callable[[], list[TileResult]]
 
@@ -37,22 +40,33 @@ class Workers(Protocol):
 
 
 class LocalWorkers:
-    """One thread reads the next tile while the network runs this one."""
+    """One thread reads ahead, while two tiles run side by side with half of the cores each.
+
+    Threads that share one tile wait for each other after every layer, and so for whichever the reader has displaced.
+    """
 
     block_size = 1
 
-    def __init__(self, backend: Backend) -> None:
-        self.spec, self.largest_side, self._backend = backend.spec, backend.largest_side, backend
+    def __init__(self, model: Model, hardware: Hardware) -> None:
+        threads = hardware.threads or usable_cpus()
+        on_cpu = hardware.device == "cpu" or not (hardware.device or is_engine(locate(model)))
+        self._lanes = 2 if on_cpu and threads % 2 == 0 else 1
+        self._backend = load_backend(model, replace(hardware, threads=threads // self._lanes))
+        self.spec, self.largest_side = self._backend.spec, self._backend.largest_side
         self._reader = ThreadPoolExecutor(1, "fressdet-reader")
+        self._runners = ThreadPoolExecutor(self._lanes, "fressdet-runner")
 
     def capacity(self) -> int:
-        return 2
+        return self._lanes + 2
 
     def start(self, files: Sequence[str], scan: Scan, tiles: Sequence[Tile]) -> Collect:
-        patches = [self._reader.submit(copy_context().run, scan.read, tile) for tile in tiles]
-        return lambda: [
-            scan.detect(self._backend, tile, patch.result()) for tile, patch in zip(tiles, patches, strict=True)
-        ]
+        def begin(tile: Tile) -> Future[TileResult]:
+            patch = self._reader.submit(copy_context().run, scan.read, tile)
+            return self._runners.submit(copy_context().run, lambda: scan.detect(self._backend, tile, patch.result()))
+
+        results = list(map(begin, tiles))
+        return lambda: [result.result() for result in results]
 
     def close(self) -> None:
-        self._reader.shutdown(cancel_futures=True)
+        for pool in (self._reader, self._runners):
+            pool.shutdown(cancel_futures=True)

@@ -63,7 +63,7 @@ def detect(
     from fressdet.loading import Hardware, model_digest
     from fressdet.pipeline.region import Region
     from fressdet.pipeline.scan import class_ids
-    from fressdet.raster.gdal_settings import small_block_cache
+    from fressdet.raster.gdal_settings import command_settings
     from fressdet.raster.listing import is_searched, skipped_warning
 
     started = time.monotonic()
@@ -78,7 +78,7 @@ def detect(
     for warning in [*region.notes, *([skipped_warning(skipped)] if skipped else [])]:
         messages.print(f"warning: {warning}")
     summary = Summary(failures=list(map(str, failures)))
-    with small_block_cache(), closing(_workers(model, Hardware(device, precision, threads), cluster)) as workers:
+    with command_settings(), closing(_workers(model, Hardware(device, precision, threads), cluster)) as workers:
         class_ids(workers.spec, options.classes)
         settings = {
             "model": model_digest(model),
@@ -130,9 +130,8 @@ def _workers(model: str, hardware: "Hardware", cluster: str | None) -> "Workers"
 
         return ClusterWorkers(cluster, model, hardware)
     from fressdet.batch.workers import LocalWorkers
-    from fressdet.loading import load_backend
 
-    return LocalWorkers(load_backend(model, hardware))
+    return LocalWorkers(model, hardware)
 
 
 def _report(summary: "Summary", out: str, seconds: float) -> None:

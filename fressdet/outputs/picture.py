@@ -14,11 +14,12 @@ from fressdet.raster.band_names import meaning
 from fressdet.raster.bands import BandChoice, choose_bands
 from fressdet.raster.image import Image
 from fressdet.raster.source import Source
-from fressdet.raster.window import Window
+from fressdet.raster.window import Window, cells_over
 
 PALETTE = ("#ffe119", "#ff3df0", "#28e0ff", "#ff7a1a", "#6dff4d", "#ff4d4d", "#b79bff", "#ffffff")
 
 _LONGEST_SIDE = 2048
+_TRUE_COLOURS = (("red", "green", "blue"), ("b04", "b03", "b02"))
 _STRETCH = (0.5, 99.8)
 
 
@@ -28,8 +29,9 @@ def display_bands(
     """Choose those asked for, else red, green and blue by name, else the first three."""
     choice = choose_bands(source, None, shown) if shown or among is None else among
     names = [meaning(source.bands[index].name) for index in choice.data]
-    if not shown and {"red", "green", "blue"} <= set(names):
-        return choice._replace(data=tuple(choice.data[names.index(name)] for name in ("red", "green", "blue")))
+    for colours in () if shown else _TRUE_COLOURS:
+        if set(colours) <= set(names):
+            return choice._replace(data=tuple(choice.data[names.index(name)] for name in colours))
     return choice._replace(data=choice.data[: 3 if len(names) >= 3 else 1])
 
 
@@ -39,8 +41,8 @@ class Rendering:
     def __init__(self, source: Source, choice: BandChoice, longest: int = _LONGEST_SIDE) -> None:
         self._image = image = Image(source, choice, min(longest / max(source.rows, source.cols), 1))
         self._pixels = np.full((len(choice.data), image.rows, image.cols), np.nan, np.float32)
-        whole, footprints = Window(0, 0, image.rows, image.cols), image.footprints()
-        self.pieces = [piece for piece in image.pieces(whole) if piece.grown(1).meets(footprints).any()]
+        footprints = (image.footprints() + np.array([0, 0, 1, 1])).clip(0, (image.rows, image.cols) * 2)
+        self.pieces = [cell.within(image.rows, image.cols) for cell in cells_over(footprints, image.piece_size)]
         image.expect(self.pieces)
 
     def read(self, piece: Window) -> None:

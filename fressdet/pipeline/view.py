@@ -68,7 +68,8 @@ def _resampling(spec: ModelSpec, source: Source, resample: bool) -> tuple[float,
     if not resample:
         notes = []
         if trained and not 1 / _RESOLUTION_TOLERANCE < resolution / trained < _RESOLUTION_TOLERANCE:
-            notes.append(f"{both}; match them with {flag}")
+            can_match = 1 / _LARGEST_ZOOM <= resolution / trained <= _LARGEST_ZOOM
+            notes.append(f"{both}; {f'match them with {flag}' if can_match else 'check its CRS, or use another model'}")
         if is_oblong:
             notes.append(
                 f"{source.name}: its pixels are {sides[0]:.3g} by {sides[1]:.3g} m on the ground, which distorts "

@@ -53,6 +53,8 @@ def read_area(location: str | os.PathLike[str]) -> Area:
         InputError: The layer cannot be read, or has no polygon or no CRS.
     """
     layer = read_layer(location, polygons=True)
+    if not np.isfinite(shapely.get_coordinates(layer.shapes)).all():
+        raise InputError(f"{layer.file}: has a coordinate that is not a finite number; export it again")
     polygons = _polygons_of(layer.shapes)
     if not len(polygons):
         raise InputError(f"{layer.file}: holds no polygons; draw some, or name another file")

@@ -50,7 +50,7 @@ def choose_bands(
         # Tags may be GDAL's defaults, which the user's choice overrules. But no tag makes one band into two.
         doubts = _name_doubts(source, choice, names) if len(set(choice.data)) < len(choice.data) else []
     else:
-        choice = _by_count(source, count, merge_grey)
+        choice = _by_count(source, count, merge_grey, names)
         if count is not None and len(choice.data) != count:
             raise InputError(_wrong_count(source, choice, count, names))
         doubts = _name_doubts(source, choice, names)
@@ -69,11 +69,12 @@ def _as_requested(source: Source, count: int | None, requested: Sequence[int | s
     return BandChoice(data, tuple(index for index in tagged if _is_opacity(source, index)))
 
 
-def _by_count(source: Source, count: int | None, merge_grey: bool) -> BandChoice:
+def _by_count(source: Source, count: int | None, merge_grey: bool, names: Sequence[str] | None) -> BandChoice:
     alpha = tuple(index for index, band in enumerate(source.bands) if band.alpha)
     masks = tuple(index for index in alpha if _is_opacity(source, index))
     if len(source.bands) == count:
-        doubt = f"{source.name}: its alpha band looks like a mask, yet was read as data; check the bands"
+        lost = _is_missing([names[index] for index in masks]) if names and masks else "a band is missing"
+        doubt = f"{source.name}: its alpha band looks like a mask, yet was read as data; if it is a mask, {lost}"
         return BandChoice(tuple(range(count)), (), (doubt,) if masks else ())
     choice = BandChoice(tuple(index for index in range(len(source.bands)) if index not in masks), masks)
     if len(choice.data) == count or not (count or merge_grey):
@@ -101,10 +102,10 @@ def _wrong_count(source: Source, choice: BandChoice, count: int, names: Sequence
     if len(candidates) >= count and not (missing and all_known):
         order = f" ({', '.join(names)})" if names and count > 1 else ""
         return f"{counts}{order}; choose {'them' if count > 1 else 'it'} with {option('bands')}"
-    lack = _is_missing(missing) if missing and (all_known or len(missing) < count) else "too few are there"
+    lack = _is_missing(missing) if missing and (all_known or len(missing) < count) else "some bands are missing"
     return (
-        f"{counts}; {lack}, which is no matter of {option('bands')}; "
-        "add the other bands' files, or use a model of these bands"
+        f"{counts}; {lack}, and cannot be chosen with {option('bands')}; "
+        "add a file that holds what is missing, or use a model of these bands"
     )
 
 

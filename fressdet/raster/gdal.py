@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import rasterio
@@ -131,7 +131,7 @@ class GdalSource(Source):
             return [self._palette[index][entries] for index in indices]
         if len(set(self._dtypes)) > 1:
             return [self._decode([index], window)[0] for index in indices]
-        return list(self._read_together(list(indices), window))
+        return cast(Sequence[NDArray[Any]], self._read_together(list(indices), window))
 
     def _read_together(self, indices: list[int], window: Window) -> NDArray[Any]:
         if self._shared and self._shared.expects(window):

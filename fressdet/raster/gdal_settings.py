@@ -1,8 +1,11 @@
 """How GDAL is set up for our reads. The library leaves the process's own settings as they are."""
 
+import multiprocessing
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+from rasterio.env import get_gdal_config, set_gdal_config
 
 from fressdet.threads import usable_cpus
 
@@ -18,26 +21,31 @@ _STRICT = {
 _ALONE = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
 _MOST_DECODERS = 8
 _FIRST_PROCESS = os.getpid()
-_DECODERS = min(usable_cpus(), _MOST_DECODERS)
+_decoders = min(usable_cpus(), _MOST_DECODERS)
 
 
 def reading_options(trusted: bool) -> dict[str, str]:
     """Return the options for a `rasterio.Env`."""
     options = _STRICT | ({} if trusted else _ALONE)
-    if os.getpid() != _FIRST_PROCESS:  # a fork copies GDAL's thread pool without its threads, and would wait for them
+    # A fork copies GDAL's thread pool without its threads, and would wait for them. It may precede our import.
+    if os.getpid() != _FIRST_PROCESS or multiprocessing.parent_process():
         return options | {"GDAL_NUM_THREADS": "1"}
-    return options if "GDAL_NUM_THREADS" in os.environ else options | {"GDAL_NUM_THREADS": str(_DECODERS)}
+    return options if "GDAL_NUM_THREADS" in os.environ else options | {"GDAL_NUM_THREADS": str(_decoders)}
 
 
 @contextmanager
-def small_block_cache() -> Iterator[None]:
-    """Shrink GDAL's cache from 5% of the machine's memory. It is the whole process's, so only our commands do this."""
-    from rasterio.env import get_gdal_config, set_gdal_config
+def command_settings() -> Iterator[None]:
+    """Set GDAL up for a process of our own, except where the user has set a variable.
 
-    before = get_gdal_config("GDAL_CACHEMAX")
+    Its cache shrinks from 5% of the memory. Decoding gets half of the cores, since it runs beside the network.
+    """
+    global _decoders
+    before = get_gdal_config("GDAL_CACHEMAX"), _decoders
     if "GDAL_CACHEMAX" not in os.environ:
         set_gdal_config("GDAL_CACHEMAX", CACHE_BYTES)
+    _decoders = min(max(usable_cpus() // 2, 1), _MOST_DECODERS)
     try:
         yield
     finally:
-        set_gdal_config("GDAL_CACHEMAX", before)
+        set_gdal_config("GDAL_CACHEMAX", before[0])
+        _decoders = before[1]

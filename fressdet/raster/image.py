@@ -74,13 +74,15 @@ class Image:
     def stored_windows(self, windows: Sequence[Window]) -> list[Window]:
         """Return the windows of the source that reading these takes."""
         insides = (window.within(self.rows, self.cols) for window in windows)
-        return [self._stored_window(piece) for inside in insides for piece in self.pieces(inside)]
+        return [self._stored_window(piece) for inside in insides for piece in self._pieces(inside)]
 
-    def pieces(self, window: Window) -> list[Window]:
-        """Cut a window into those that are read at a time."""
-        if not self.is_resampled:
-            return [window]
-        return window.pieces(max(int(_READ_SIZE * self.zoom * min(self.stretch, 1)), 1))
+    @property
+    def piece_size(self) -> int:
+        """The side of what is resampled at a time."""
+        return max(int(_READ_SIZE * self.zoom * min(self.stretch, 1)), 1)
+
+    def _pieces(self, window: Window) -> list[Window]:
+        return window.pieces(self.piece_size) if self.is_resampled else [window]
 
     def read(self, window: Window, fill: Sequence[float], integers: Collection[np.dtype[Any]] = ()) -> Patch:
         """Read a window, which may reach beyond the image.
@@ -95,7 +97,7 @@ class Image:
         valid = np.zeros(shape[1:], bool)
         if self.is_resampled or not (inside.rows and inside.cols):
             pixels = np.empty(shape, np.float32)
-            for piece in self.pieces(inside) if inside.rows and inside.cols else ():
+            for piece in self._pieces(inside) if inside.rows and inside.cols else ():
                 if not self.is_hole(piece):
                     place = piece.slices(window.top, window.left)
                     valid[place] = self._read_zoomed(piece, fill, pixels[:, *place])
@@ -104,6 +106,12 @@ class Image:
         stored = self._read_stored(inside)
         valid[place] = True if stored.void is None else ~stored.void
         if self._is_unchanged(stored, integers):
+            if (
+                isinstance(stored.planes, np.ndarray)
+                and stored.planes.shape == shape
+                and stored.planes.flags.c_contiguous
+            ):
+                return Patch(stored.planes, valid)  # a decoder's own array, which needs no padding
             pixels = np.empty(shape, stored.planes[0].dtype)
             for target, plane in zip(pixels, stored.planes, strict=True):
                 target[place] = plane

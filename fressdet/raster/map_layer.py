@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.crs import CRS
 
 from fressdet.errors import InputError, first_line, silencing
+from fressdet.files import read_text
 from fressdet.geometry.boxes import Floats
 from fressdet.raster.crs import is_on_earth, reproject
 from fressdet.raster.georeference import Georeference
@@ -106,6 +108,8 @@ def read_layer(location: str | os.PathLike[str], content: bytes | None = None, p
     file, _, wanted = os.fspath(location).partition(LAYER_MARK)
     if not (os.path.exists(file) or ":" in file or file.startswith("/vsi")):
         raise InputError(f"{file}: no such file; check the path")
+    if content is None and file.lower().endswith((".geojson", ".json")) and os.path.isfile(file):
+        content = read_text(Path(file)).encode()  # GDAL does not take the UTF-16 that PowerShell writes
     try:
         with silencing(UserWarning, RuntimeWarning):  # of heights, and of open rings, which are closed below
             names = _choose_layers(file, wanted, pyogrio.list_layers(content or file), polygons)

@@ -47,24 +47,28 @@ def join(
     systems: list[CRS] = []  # the distinct ones
     system_of: list[int] = []
     bands: tuple[StoredBand, ...] = ()
+    choices: dict[str, BandChoice] = {}
     notes: list[str] = []
     refusals: list[InputError] = []
     for files in inputs:
         try:
             with closing(open_with(files, hints)) as source:
-                place, choice = _placement(source), choose(source)
+                place, reads = _placement(source), source.files()
+                # Choosing may sample pixels. Files with the same bands share one choice, so only headers are read.
+                if (kind := repr(source.bands)) not in choices:
+                    choices[kind] = choose(source)
+                    notes += choices[kind].notes
+                choice = choices[kind]
         except InputError as error:
             refusals.append(error)
             continue
         if place.crs not in systems:
             systems.append(place.crs)
         system_of.append(systems.index(place.crs))
-        members.append(
-            Member(files, source.name, source.files(), choice, (source.rows, source.cols), place.affine or ())
-        )
+        members.append(Member(files, source.name, reads, choice, (source.rows, source.cols), place.affine or ()))
         stored = [source.bands[index] for index in choice.data]
         bands = bands or tuple(StoredBand(band.name, "float32" if band.scaling else band.dtype) for band in stored)
-        notes += [*source.notes, *choice.notes]
+        notes += source.notes
     if not members:
         return Survey(None, refusals)
 

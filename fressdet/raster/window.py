@@ -63,3 +63,13 @@ class Window(NamedTuple):
     def slices(self, top: int = 0, left: int = 0) -> tuple[slice, slice]:
         """Its rows and columns in an array whose first pixel is (top, left)."""
         return slice(self.top - top, self.bottom - top), slice(self.left - left, self.right - left)
+
+
+def cells_over(edges: NDArray[Any], size: int) -> list[Window]:
+    """Return the cells of a square lattice that meet these rectangles, row by row."""
+    places = {
+        place
+        for top, left, bottom, right in edges.tolist()
+        for place in product(range(top // size, -(-bottom // size)), range(left // size, -(-right // size)))
+    }
+    return [Window(row * size, col * size, size, size) for row, col in sorted(places)]

@@ -41,7 +41,7 @@ def serve(
     from pydantic import ValidationError
 
     from fressdet.loading import Hardware, load_backend
-    from fressdet.raster.gdal_settings import small_block_cache
+    from fressdet.raster.gdal_settings import command_settings
     from fressdet_serve.app import create_app
     from fressdet_serve.settings import Settings
 
@@ -61,7 +61,7 @@ def serve(
     if warning := exposure_warning(address, bool(settings.api_key)):
         messages.print(warning)
     messages.print(f"Serving {settings.model} on http://{f'[{address}]' if ':' in address else address}:{bound_port}")
-    with small_block_cache():
+    with command_settings():
         uvicorn.Server(uvicorn.Config(service, access_log=False)).run([listener])
 
 

@@ -113,6 +113,7 @@ def test_a_layer_that_is_no_area_is_one_clear_line(demo, scene, tmp_path):
         tmp_path / "text.geojson": "cannot be read as a map layer",
         write_layer(tmp_path / "points.gpkg", [shapely.Point(1, 2)]): "holds no polygons",
         write_layer(tmp_path / "bare.shp", [AREA], None): "has no CRS",
+        write_layer(tmp_path / "far.gpkg", [shapely.Polygon([(0, 0), (1, 0), (1, np.inf)])]): "has a coordinate that",
         write_layer(tmp_path / "metres.geojson", [on_map(AREA)], None): "has latitudes beyond 90",
     }
     for path, cause in causes.items():
@@ -120,6 +121,12 @@ def test_a_layer_that_is_no_area_is_one_clear_line(demo, scene, tmp_path):
             read_area(path)
     with pytest.raises(InputError, match="array: has no georeference"):
         demo.detect(scene.pixels, area=write_layer(tmp_path / "good.gpkg", [AREA]))
+
+
+def test_geojson_in_utf_16(tmp_path):
+    path = write_layer(tmp_path / "a.geojson", [shapely.box(1, 2, 3, 4)], "EPSG:4326")
+    path.write_text(path.read_text(), encoding="utf-16")
+    assert read_area(path).polygons.geometries[0].bounds == (1, 2, 3, 4)
 
 
 def test_a_self_crossing_polygon_is_mended_and_other_shapes_are_counted(tmp_path):
