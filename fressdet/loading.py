@@ -53,7 +53,7 @@ def load_backend(model: Model, hardware: Hardware, profile: Path | None = None) 
 
     def runner(onnx: bytes, build: str) -> OnnxRunner:
         started = OnnxRunner(onnx, str(model), build, hardware.threads, gpu, profile)
-        if hardware.precision == "fast" and not native.is_int16(started.build):
+        if hardware.precision == "fast" and not native.is_integer(started.build):
             started.backend += _NO_FASTER_CPU if gpu is None else _NO_FASTER_GPU
         return started
 

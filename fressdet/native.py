@@ -18,8 +18,8 @@ STOCK = "off"
 BFLOAT16 = "avx512_bf16"
 
 # What `fressdet_processor_level` must reach for each build.
-_LEVELS = {"portable": 0, "avx2": 1, "avx2_int16": 1, "avx512": 2, "avx512_int16": 3, BFLOAT16: 4}
-_INT16_SUFFIX = "_int16"
+_LEVELS = {"portable": 0, "avx2": 1, "avx2_integer": 1, "avx512": 2, "avx512_integer": 3, BFLOAT16: 4}
+_INTEGER_SUFFIX = "_integer"
 
 
 def library_path(name: str) -> Path | None:
@@ -47,7 +47,7 @@ def _runs_here(build: str) -> bool:
 
 def available() -> list[str]:
     """List the floating-point builds that can run here, slowest first."""
-    return [build for build in _LEVELS if not is_int16(build) and _runs_here(build)]
+    return [build for build in _LEVELS if not is_integer(build) and _runs_here(build)]
 
 
 def default_build() -> str:
@@ -60,18 +60,18 @@ def default_build() -> str:
 
 
 def fast_twin(build: str) -> str:
-    """Return a float32 build's twin with 16-bit integer products, or the build itself if none runs here."""
-    twin = build + _INT16_SUFFIX
+    """Return a float32 build's twin with integer products, or the build itself if none runs here."""
+    twin = build + _INTEGER_SUFFIX
     return twin if _runs_here(twin) else build
 
 
-def is_int16(build: str) -> bool:
-    return build.endswith(_INT16_SUFFIX)
+def is_integer(build: str) -> bool:
+    return build.endswith(_INTEGER_SUFFIX)
 
 
 def describe(build: str) -> str:
-    if is_int16(build):
-        return f"native ops ({build.removesuffix(_INT16_SUFFIX)}, int16)"
+    if is_integer(build):
+        return f"native ops ({build.removesuffix(_INTEGER_SUFFIX)}, int8 and int16)"
     if build != STOCK:
         return f"native ops ({build})"
     remedy = "" if available() else "; the native ops were not built, so install a C++ compiler and reinstall FressDet"

@@ -4,7 +4,7 @@
 #include <vector>
 
 #include "activations.h"
-#include "pointwise.h"
+#include "coarse.h"
 #include "strips.h"
 
 namespace fressdet {

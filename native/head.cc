@@ -21,7 +21,8 @@ class Blocks {
 
   // Calls `readout(hidden, row_start, columns, count)` for the pixels whose index `is_wanted`.
   template <class Wanted, class Readout>
-  void run(Scratch& scratch, const Feature in, const Strip strip, Wanted is_wanted, Readout readout) const {
+  void run(Scratch& scratch, const Feature in, const Strip strip, const ClaimRow& claim_row, Wanted is_wanted,
+           Readout readout) const {
     const Distances distances(in, strip, is_wanted);
     const RowRing first(scratch, in, strip, 2, mix1_.vectors()), second(scratch, in, strip, 1, mix2_.vectors());
     const PixelBlock hidden(scratch, mix1_.vectors());
@@ -30,25 +31,35 @@ class Blocks {
       return [=](int pixel, int v, const Bundle& values) { row.set(columns[pixel], v, values); };
     };
 
-    for (int y = strip.top - 2; y < strip.bottom + 2; ++y) {
-      if (first.begin_row(y))
-        distances.for_each_within(2, y, [&](const int* columns, int count) {
-          const int64_t start = in.index(strip.image, y, 0);
-          const bool is_run = columns[count - 1] - columns[0] < count;
-          mix1_.apply(block, Pixels(count, [&](int pixel) { return in.pixel(start + columns[pixel]); }),
-                      {is_run ? in.floats(count) : 0, in.near(start + in.cols + columns[0])},
-                      into(first.row(y), columns));
-        });
-      if (y >= strip.top && second.begin_row(y - 1))
-        distances.for_each_within(1, y - 1, [&](const int* columns, int count) {
-          filter_runs(filter1_, first, y - 1, columns, count, hidden);
-          mix2_.apply(block, hidden.first(count), {}, into(second.row(y - 1), columns));
-        });
-      if (y >= strip.top + 2)
-        distances.for_each_within(0, y - 2, [&](const int* columns, int count) {
-          filter_runs(filter2_, second, y - 2, columns, count, hidden);
-          readout(hidden, in.index(strip.image, y - 2, 0), columns, count);
-        });
+    const auto first_row = [&](int y) {
+      if (!first.begin_row(y)) return;
+      distances.for_each_within(2, y, [&](const int* columns, int count) {
+        const int64_t start = in.index(strip.image, y, 0);
+        const bool is_run = columns[count - 1] - columns[0] < count;
+        mix1_.apply(block, Pixels(count, [&](int pixel) { return in.pixel(start + columns[pixel]); }),
+                    {is_run ? in.floats(count) : 0, in.near(start + in.cols + columns[0])},
+                    into(first.row(y), columns));
+      });
+    };
+    const auto second_row = [&](int y) {
+      if (!second.begin_row(y)) return;
+      distances.for_each_within(1, y, [&](const int* columns, int count) {
+        filter_runs(filter1_, first, y, columns, count, hidden);
+        mix2_.apply(block, hidden.first(count), {}, into(second.row(y), columns));
+      });
+    };
+
+    for (int y = strip.top - 2; y < strip.top + 2; ++y) {
+      first_row(y);
+      if (y >= strip.top) second_row(y - 1);
+    }
+    for (int y = strip.top; claim_row(); ++y) {
+      first_row(y + 2);
+      second_row(y + 1);
+      distances.for_each_within(0, y, [&](const int* columns, int count) {
+        filter_runs(filter2_, second, y, columns, count, hidden);
+        readout(hidden, in.index(strip.image, y, 0), columns, count);
+      });
     }
   }
 
@@ -99,9 +110,9 @@ class Blocks {
     std::vector<int> cells_;
   };
 
-  Pointwise mix1_;
+  CoarsePointwise mix1_;
   Depthwise<silu> filter1_;
-  Pointwise mix2_;
+  CoarsePointwise mix2_;
   Depthwise<silu> filter2_;
 };
 
@@ -118,7 +129,7 @@ class ClassBranch : public Kernel {
   void run(const Call& call) const override {
     const Feature in = call.feature(0, blocks_.in());
     float* scores = call.output(0, {in.batch, in.rows * in.cols, classes_});
-    for_each_strip(call, in, kWidest, [&](Strip strip) {
+    for_each_strip(call, in, kWidest, [&](Strip strip, const ClaimRow& claim_row) {
       Scratch scratch;
       void* block = take_block(scratch, readout_);
       Vec* logits = scratch.take(readout_.vectors() * kBlock);
@@ -135,7 +146,7 @@ class ClassBranch : public Kernel {
                        classes_ - v * kLanes);
         }
       };
-      blocks_.run(scratch, in, strip, [](int64_t) { return true; }, readout);
+      blocks_.run(scratch, in, strip, claim_row, [](int64_t) { return true; }, readout);
     });
   }
 
@@ -163,10 +174,10 @@ class SlotBranch : public Kernel {
       const float* own = scores.data + index * classes;
       return std::any_of(own, own + classes, [=](float score) { return score >= threshold; });
     };
-    for_each_strip(call, in, kWidest, [&](Strip strip) {
+    for_each_strip(call, in, kWidest, [&](Strip strip, const ClaimRow& claim_row) {
       Scratch scratch;
       void* block = take_block(scratch, readout_);
-      blocks_.run(scratch, in, strip, passes,
+      blocks_.run(scratch, in, strip, claim_row, passes,
                   [&](const PixelBlock hidden, int64_t start, const int* columns, int count) {
                     Bundle logits[kBlock][kVectors];
                     readout_.apply(block, hidden.first(count), {},

@@ -12,33 +12,39 @@ namespace fressdet {
 // Rows multiplied at a time. A block of operands is laid out [layer][depth / kLanes][kBlock / 2].
 constexpr int kBlock = 24, kBlockPairs = kBlock / 2;
 
-// kRows x kVectors sums, which all stay in registers.
-template <class P, int kRows, int kVectors>
-void multiply_tile(const typename P::Operand* rows, const Vec* weights, int depth_vectors, typename P::Sum* product) {
-  constexpr int kQuadWords = 4 / P::kDepthStep;  // a row's words for four channels
-  constexpr int kQuadStride = P::word_at(0, kQuadWords), kVectorStride = kQuadStride * kLanes / 4;
-  typename P::Sum sums[kRows][kVectors] = {};
-  for (int d = 0; d < depth_vectors; ++d, rows += kBlockPairs) {
+// A tile is kRows x kVectors sums, which all stay in registers.
+template <class P>
+struct Tiles {
+  static constexpr int kMostSums = kRegisters * 3 / 4;
+
+  template <int kRows, int kVectors>
+  static void multiply(const typename P::Operand* rows, const Vec* weights, int depth_vectors,
+                       typename P::Sum* product) {
+    constexpr int kQuadWords = 4 / P::kDepthStep;  // a row's words for four channels
+    constexpr int kQuadStride = P::word_at(0, kQuadWords), kVectorStride = kQuadStride * kLanes / 4;
+    typename P::Sum sums[kRows][kVectors] = {};
+    for (int d = 0; d < depth_vectors; ++d, rows += kBlockPairs) {
 #pragma GCC unroll 1
-    for (int first = 0; first < kVectorStride; first += kQuadStride) {
-      const float* words = reinterpret_cast<const float*>(rows) + first;
+      for (int first = 0; first < kVectorStride; first += kQuadStride) {
+        const float* words = reinterpret_cast<const float*>(rows) + first;
 #pragma GCC unroll 4
-      for (int word = 0; word < kQuadWords; ++word, weights += kVectors) {
+        for (int word = 0; word < kQuadWords; ++word, weights += kVectors) {
 #pragma GCC unroll 12
-        for (int row = 0; row < kRows; ++row) {
-          const Vec value = splat(words[P::word_at(row, word)]);
+          for (int row = 0; row < kRows; ++row) {
+            const Vec value = splat(words[P::word_at(row, word)]);
 #pragma GCC unroll 4
-          for (int v = 0; v < kVectors; ++v) sums[row][v] = P::accumulate(sums[row][v], value, weights[v]);
+            for (int v = 0; v < kVectors; ++v) sums[row][v] = P::accumulate(sums[row][v], value, weights[v]);
+          }
         }
       }
     }
-  }
 #pragma GCC unroll 12
-  for (int row = 0; row < kRows; ++row) {
+    for (int row = 0; row < kRows; ++row) {
 #pragma GCC unroll 4
-    for (int v = 0; v < kVectors; ++v) product[row * kVectors + v] = sums[row][v];
+      for (int v = 0; v < kVectors; ++v) product[row * kVectors + v] = sums[row][v];
+    }
   }
-}
+};
 
 // kLayers matrices of one shape, each with its own operands. Sizes are padded with zeros to whole vectors.
 template <int kLayers, class P>
@@ -99,7 +105,7 @@ class Matrix {
   }
 
  private:
-  static constexpr int kPanelVectors = kRegisters == 32 ? 4 : 2, kMostSums = kRegisters * 3 / 4, kTileSizes = 3;
+  static constexpr int kPanelVectors = kRegisters == 32 ? 4 : 2, kMostSums = Tiles<P>::kMostSums, kTileSizes = 3;
 
   using Tile = void (*)(const Operand*, const Vec*, int, Sum*);
 
@@ -113,12 +119,14 @@ class Matrix {
   static Panel make_panel(int first, int vectors) {
     if constexpr (kVectors > 1)
       if (vectors < kVectors) return make_panel<kVectors - 1>(first, vectors);
-    constexpr int kRows = 12 * kVectors <= kMostSums ? 12 : 6;
+    constexpr int kRows = kMostSums / kVectors >= 12 ? 12 : kVectors > 2 ? 6 : kMostSums / kVectors;
+    static_assert(kBlock % kRows == 0 && kRows % 2 == 0);
+    constexpr int kThird = 2 * ceil_div(kRows, 6), kTwoThirds = 2 * ceil_div(kRows, 3);  // in whole pairs
     return {first,
             kVectors,
             kRows,
-            {multiply_tile<P, kRows / 3, kVectors>, multiply_tile<P, kRows * 2 / 3, kVectors>,
-             multiply_tile<P, kRows, kVectors>}};
+            {Tiles<P>::template multiply<kThird, kVectors>, Tiles<P>::template multiply<kTwoThirds, kVectors>,
+             Tiles<P>::template multiply<kRows, kVectors>}};
   }
 
   int words() const { return depth_vectors_ * kLanes / P::kDepthStep; }

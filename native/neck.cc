@@ -52,7 +52,7 @@ class Up : public Kernel {
     int tap, channel;
   };
 
-  Linear project_;
+  CoarseLinear project_;
   std::vector<Place> places_;  // of each vector of the product
 };
 
@@ -91,7 +91,7 @@ class Down : public Kernel {
     }
   }
 
-  Pointwise project_;
+  CoarsePointwise project_;
   std::vector<Vec> shrink_;
 };
 

@@ -113,11 +113,14 @@ struct OpType {
 
 std::vector<OpType>& op_types();
 
+inline bool define_op(const char* name, size_t inputs, Kernel* (*create)(const Constants&), size_t byte_inputs = 0) {
+  op_types().push_back({name, inputs, byte_inputs, create});
+  return true;
+}
+
 template <class K>
 bool define_op(const char* name, size_t inputs, size_t byte_inputs = 0) {
-  op_types().push_back(
-      {name, inputs, byte_inputs, [](const Constants& constants) -> Kernel* { return new K(constants); }});
-  return true;
+  return define_op(name, inputs, [](const Constants& constants) -> Kernel* { return new K(constants); }, byte_inputs);
 }
 
 }  // namespace fressdet

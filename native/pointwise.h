@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "activations.h"
+#include "fourier.h"
 #include "matrix.h"
 #include "op.h"
 #include "scratch.h"
@@ -32,11 +33,7 @@ struct Pixels {
       : Pixels(count, [&](int pixel) { return map.pixel(first + pixel); }) {}
 };
 
-// Multiplies pixels of kParts slots by constant taps.
-//
-// With four slots, out[g] = sum over o of in[g + o] * taps[o], with the slots counted modulo 4. That is a circular
-// correlation, so a 4-point Fourier transform over the slots splits it into two real products and one complex one,
-// which Gauss's trick does in three: 5 products for 16.
+// Multiplies pixels of kParts slots by constant taps: as fourier.h describes if there are four, and plainly if one.
 template <int kParts, class P>
 class Projection {
  public:
@@ -45,7 +42,7 @@ class Projection {
 
   // `taps` is (kParts, in, out). With no bias, it is zero.
   explicit Projection(const Tensor& taps, const std::vector<Vec>& bias = {})
-      : Projection(taps.size(1), taps.size(2), to_vectors(taps), bias) {}
+      : Projection(FourierTaps<kParts>(taps), bias) {}
 
   // From the node's input `taps`. A bias is the next input.
   Projection(const Constants& constants, int taps, int64_t in, int64_t out, bool has_bias)
@@ -78,18 +75,15 @@ class Projection {
       if constexpr (kParts == 1) {
         sink(pixel, v, to_float(mean));
       } else {
-        const Sum even = mean + product[1], odd = mean - product[1];
-        const Sum real = product[2] + product[3], imaginary = product[2] - product[4];
-        sink(pixel, v,
-             Bundle{
-                 {to_float(even + real), to_float(odd + imaginary), to_float(even - real), to_float(odd - imaginary)}});
+        const auto slots = from_fourier(mean, product[1], product[2], product[3], product[4]);
+        sink(pixel, v, bundle_of([&](int slot) { return to_float(slots[slot]); }));
       }
     };
     matrix_.multiply(static_cast<Operand*>(block), pixels.count, ahead, finish);
   }
 
  private:
-  static constexpr int kProducts = kParts == 1 ? 1 : 5;
+  static constexpr int kProducts = FourierTaps<kParts>::kTerms;
   // The lengths that integers are scaled to. The transform can double a pixel's values, but not a column's.
   static constexpr float kPixelLength = 16000, kColumnLength = 32000, kTiny = 1e-20f;
 
@@ -98,35 +92,24 @@ class Projection {
     float gain[kBlock], step[kBlock];
   };
 
-  Projection(int in, int width, const std::vector<Vec>& taps, const std::vector<Vec>& bias)
-      : in_(in),
-        width_(width),
-        column_steps_(find_column_steps(taps, ceil_div(width, kLanes))),
-        matrix_(in, width,
-                [&, vectors = ceil_div(width, kLanes)](int product, int k, int v) {
-                  return transformed(&taps[k * vectors + v], in * vectors, product) / column_steps_[v];
-                }),
+  Projection(const FourierTaps<kParts>& taps, const std::vector<Vec>& bias)
+      : in_(taps.in),
+        width_(taps.width),
+        column_steps_(find_column_steps(taps)),
+        matrix_(in_, width_, [&](int term, int k, int v) { return taps(term, k, v) / column_steps_[v]; }),
         bias_(bias) {
     bias_.resize(vectors());
   }
 
-  static std::vector<Vec> find_column_steps(const std::vector<Vec>& taps, int vectors) {
-    if (!P::kIsScaled) return std::vector<Vec>(vectors, splat(1));
-    std::vector<Vec> steps(vectors);
-    for (size_t row = 0; row < taps.size(); row += vectors)
-      for (int v = 0; v < vectors; ++v) steps[v] += taps[row + v] * taps[row + v];
-    for (Vec& step : steps)
-      for (int lane = 0; lane < kLanes; ++lane) step[lane] = (std::sqrt(step[lane]) + kTiny) / kColumnLength;
+  static std::vector<Vec> find_column_steps(const FourierTaps<kParts>& taps) {
+    std::vector<Vec> steps(taps.vectors, splat(1));
+    for (int v = 0; P::kIsScaled && v < taps.vectors; ++v) {
+      Vec squares{};
+      for (int offset = 0; offset < kParts; ++offset)
+        for (int k = 0; k < taps.in; ++k) squares += taps.tap(offset, k, v) * taps.tap(offset, k, v);
+      for (int lane = 0; lane < kLanes; ++lane) steps[v][lane] = (std::sqrt(squares[lane]) + kTiny) / kColumnLength;
+    }
     return steps;
-  }
-
-  // The inverse transform's divisions are folded in.
-  static Vec transformed(const Vec* taps, int tap_stride, int product) {
-    if (kParts == 1) return *taps;
-    const Vec a = taps[0], b = taps[tap_stride], c = taps[2 * tap_stride], d = taps[3 * tap_stride];
-    const Vec even = a + c, odd = b + d, real = a - c, imaginary = b - d;
-    const Vec doubled[] = {(even + odd) / 2, (even - odd) / 2, real, imaginary - real, real + imaginary};
-    return doubled[product] / 2;
   }
 
   NEVER_INLINE void measure(const Pixels& pixels, Scales& scales) const {
@@ -158,13 +141,8 @@ class Projection {
         if constexpr (kParts == 1) {
           *to = P::pack(enter(0));
         } else {
-          const auto a = enter(0), b = enter(1), c = enter(2), d = enter(3);
-          const auto even = a + c, odd = b + d, real = a - c, imaginary = b - d;
-          to[0] = P::pack(even + odd);
-          to[layer_stride] = P::pack(even - odd);
-          to[2 * layer_stride] = P::pack(real + imaginary);
-          to[3 * layer_stride] = P::pack(imaginary);
-          to[4 * layer_stride] = P::pack(real);
+          const auto terms = to_fourier(enter(0), enter(1), enter(2), enter(3));
+          for (int term = 0; term < kProducts; ++term) to[term * layer_stride] = P::pack(terms[term]);
         }
       }
     }

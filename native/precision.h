@@ -60,7 +60,7 @@ struct BFloat16 {
 };
 using Precision = BFloat16;
 
-#elif defined(FRESSDET_INT16)
+#elif defined(FRESSDET_INTEGER)
 
 // Each pixel is scaled to one length as it enters, and so is each column of weights. Then no value can exceed 16 bits
 // and no result 32, whatever the input, so nothing needs calibrating.

@@ -10,12 +10,7 @@ namespace fressdet {
 
 constexpr int kLineFloats = 16;
 
-// An address may lie past the end of its tensor: a prefetch never faults.
-ALWAYS_INLINE void prefetch(const float* base, int64_t offset) {
-  __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(base) + offset * sizeof(float)), 0, 2);
-}
-
-// Fetches `count` values that start `offset` past `base`.
+// Fetches `count` values that start `offset` past `base`. They may lie beyond its tensor: a prefetch never faults.
 template <class Value>
 ALWAYS_INLINE void prefetch_run(const Value* base, int64_t offset, int count) {
   for (size_t byte = 0; byte < count * sizeof(Value); byte += kLineFloats * sizeof(float))
@@ -35,7 +30,7 @@ class Ahead {
   ALWAYS_INLINE void step() {
     for (const int64_t stop = std::min(done_ + pace_, floats_); done_ < stop; done_ += kLineFloats)
       for (const float* run : runs_)
-        if (run) prefetch(run, done_);
+        if (run) prefetch_run(run, done_, kLineFloats);
   }
 
  private:

@@ -54,23 +54,31 @@ class Recow : public Kernel {
     const Joined in{lead, call.feature(1, lead, width_ - lead.width)};
     const Feature out = call.output_feature(0, lead.batch, lead.rows, lead.cols, width_);
     const Feature windows{nullptr, lead.batch, ceil_div(lead.rows, kSide), ceil_div(lead.cols, kSide), 0};
-    for_each_strip(call, windows, kWidest, [&](Strip strip) { run_strip(in, out, strip); });
+    for_each_strip(call, windows, kWidest,
+                   [&](Strip strip, const ClaimRow& claim) { run_strip(in, out, strip, claim); });
   }
 
  private:
-  void run_strip(const Joined& in, const Feature out, const Strip strip) const {
+  static constexpr int kWidest = 12;     // windows
+  static constexpr int kAlwaysReal = 1;  // padding never reaches a window's second row or column
+
+  // Hard routing's result for one line of a window and its rim.
+  using Line = const Vec * [kSide + 2];
+
+  void run_strip(const Joined& in, const Feature out, const Strip strip, const ClaimRow& claim_row) const {
     Scratch scratch;
     const int vectors = in.vectors();
     const Summaries summaries(scratch, strip, vectors);
     Vec* room = scratch.take(kArea * vectors);  // for a window's descriptors, or for a row of its gates
     void* block = take_block(scratch, project_);
-    for (int row = strip.top - 1; row <= strip.bottom; ++row) {
+
+    const auto summarise_row = [&](int row) {
       const bool is_own_row = row >= strip.top && row < strip.bottom;
       for (int col = strip.left - 1; col <= strip.right; ++col) {
         Summary& summary = summaries.at(row, col);
         summary.window = window_at(out, strip.image, row, col);
         std::fill_n(summary.routed, kArea, zeros_.data());
-        if (summary.window[kCentre] == kPadding) continue;
+        if (summary.window[kAlwaysReal * kSide + kAlwaysReal] == kPadding) continue;  // beyond the map
         float scores[kArea];
         describe(in, summary.window, room, scores);
         hard_routing_.apply(in, summary.window, scores, summaries.clusters(row, col), summary.routed);
@@ -78,8 +86,13 @@ class Recow : public Kernel {
           route_softly(room, vectors, tau_, summaries.prototypes(row, col), summary.shares);
       }
       if (is_own_row) project_prototypes(block, summaries, strip, row);
-      if (row > strip.top)
-        for (int col = strip.left; col < strip.right; ++col) gate_window(in, out, summaries, row - 1, col, room);
+    };
+
+    summarise_row(strip.top - 1);
+    summarise_row(strip.top);
+    for (int row = strip.top; claim_row(); ++row) {
+      summarise_row(row + 1);
+      for (int col = strip.left; col < strip.right; ++col) gate_window(in, out, summaries, row, col, room);
     }
   }
 
@@ -96,35 +109,30 @@ class Recow : public Kernel {
     for_each_block(strip.left, strip.right, project, kBlock / kCells);
   }
 
+  // `gates` is room for one line of the window.
   NEVER_INLINE void gate_window(const Joined& in, const Feature out, const Summaries& summaries, int row, int col,
                                 Vec* gates) const {
-    const Vec* around[kSide + 2][kSide + 2];
+    Line around[kSide + 2];
     for (int y = kSide - 1; y <= 2 * kSide; ++y)  // counted from the window above and to the left
       for (int x = kSide - 1; x <= 2 * kSide; ++x)
         around[y - kSide + 1][x - kSide + 1] =
             summaries.at(row - 1 + y / kSide, col - 1 + x / kSide).routed[y % kSide * kSide + x % kSide];
     const Summary& summary = summaries.at(row, col);
     for (int line = 0; line < kSide; ++line) {
-      const int64_t* indices = &summary.window[line * kSide];
-      if (indices[1] == kPadding) continue;
-      const Quad agreement = find_gates(in, out, indices[1] - 1, summary.shares, summaries.prototypes(row, col), line,
-                                        around + line, gates);
+      if (summary.window[line * kSide + kAlwaysReal] == kPadding) continue;
+      const Quad agreement = add_branches(summary.shares, summaries.prototypes(row, col), line, around + line, gates);
       for (int part = 0; part < kSide; ++part)
-        if (indices[part] != kPadding) apply_gates(in, indices[part], agreement[part], gates + part, out);
+        if (const int64_t index = summary.window[line * kSide + part]; index != kPadding)
+          apply_gates(in, index, agreement[part], gates + part, out);
     }
   }
 
-  // For the four pixels of one line of a window, writes the gates as [vector][slot][pixel], and returns the agreement.
-  NEVER_INLINE Quad find_gates(const Joined& in, const Feature out, int64_t first, const Shares& shares,
-                               const Vec* prototypes, int line, const Vec* const (*around)[kSide + 2],
-                               Vec* gates) const {
+  // For the four pixels in one line of a window, writes the sum of both branches as [vector][slot][pixel], and returns
+  // their agreement. `around` is the three lines that the spatial filter sees.
+  NEVER_INLINE Quad add_branches(const Shares& shares, const Vec* prototypes, int line, const Line* around,
+                                 Vec* sums) const {
     const int vectors = project_.vectors();
     Bundle both{}, spectral_squared{}, spatial_squared{};
-    // The rows of windows down to the next one have been read already.
-    const int64_t later = first + 2 * kSide * out.cols;
-    Ahead lead(in.lead.floats(kSide), in.lead.near(later)), skip(in.skip.floats(kSide), in.skip.near(later)),
-        own(out.floats(kSide), out.near(first));
-    lead.spread_over(vectors * kSlots), skip.spread_over(vectors * kSlots), own.spread_over(vectors * kSlots);
     for (int v = 0; v < vectors; ++v) {
       const Bundle spectral = silu(bundle_of([&](int part) {
         Vec sum = spectral_bias_[v];
@@ -134,12 +142,11 @@ class Recow : public Kernel {
       }));
       Bundle slot_sum{};
 #pragma GCC unroll 1
-      for (int slot = 0; slot < kSlots; ++slot, gates += kSide) {
-        lead.step(), skip.step(), own.step();
+      for (int slot = 0; slot < kSlots; ++slot, sums += kSide) {
         const auto cell = [&](int y, int x) { return around[y][x][slot * vectors + v]; };
         filter_.filter<1>(filter_.taps(slot, v), filter_.bias(v), cell, [&](int, const Bundle& spatial) {
           slot_sum = add(slot_sum, spatial);
-          for (int part = 0; part < kSide; ++part) gates[part] = spectral.part[part] + spatial.part[part];
+          for (int part = 0; part < kSide; ++part) sums[part] = spectral.part[part] + spatial.part[part];
         });
       }
       both = multiply_add(spectral, slot_sum, both);
@@ -149,20 +156,20 @@ class Recow : public Kernel {
     return (1 + totals(both) * inverse_length(totals(spectral_squared)) * inverse_length(totals(spatial_squared))) / 2;
   }
 
-  NEVER_INLINE static void apply_gates(const Joined& in, int64_t index, float agreement, const Vec* gates,
+  // It also fetches the next window's output, and the input of the next row of windows to be summarised.
+  NEVER_INLINE static void apply_gates(const Joined& in, int64_t index, float agreement, const Vec* sums,
                                        const Feature out) {
     in.for_each_part([&](const Feature map, int offset) {
-      for (int v = 0; v < map.vectors(); ++v, gates += kSlots * kSide) {
-        const Bundle opened = gate(bundle_of([&](int slot) { return gates[slot * kSide]; }));
-        const Bundle values = map.slots(index, v);
-        out.set(index, offset + v,
-                multiply_add(values, each([=](Vec share) { return share * agreement; }, opened), values));
+      const float *later_input = map.near(index + 2 * kSide * map.cols), *later_output = out.near(index + kSide);
+      for (int v = 0; v < map.vectors(); ++v, sums += kSlots * kSide) {
+        prefetch_run(later_input, v * kSlots * kLanes, kSlots * kLanes);
+        prefetch_run(later_output, (offset + v) * kSlots * kLanes, kSlots * kLanes);
+        const Bundle opened = gate(bundle_of([&](int slot) { return sums[slot * kSide]; }));
+        const Bundle values = map.slots(index, v), gains = each([=](Vec share) { return share * agreement; }, opened);
+        out.set(index, offset + v, multiply_add(values, gains, values));
       }
     });
   }
-
-  static constexpr int kWidest = 20;         // windows
-  static constexpr int kCentre = kSide + 1;  // a pixel that is real in every window that has any
 
   int width_;
   float tau_;

@@ -4,6 +4,7 @@
 #include <cmath>
 #include <cstdint>
 #include <cstring>
+#include <functional>
 #include <type_traits>
 
 #if defined(__AVX2__)
@@ -141,6 +142,16 @@ ALWAYS_INLINE Vec limited_size(Vec value, Vec limit) {
 #endif
 }
 
+// The greater of `size` and |value|.
+ALWAYS_INLINE Vec larger_size(Vec size, Vec value) {
+#if defined(__AVX512F__)
+  constexpr int kGreaterMagnitudeUnsigned = 0b1011;
+  return _mm512_range_ps(size, value, kGreaterMagnitudeUnsigned);
+#else
+  return max(abs(value), size);
+#endif
+}
+
 ALWAYS_INLINE Ints lane_numbers() {
   Ints numbers{};
   for (int lane = 0; lane < kLanes; ++lane) numbers[lane] = lane;
@@ -187,13 +198,14 @@ ALWAYS_INLINE void for_each_quad(Vec value, Action action) {
 #endif
 }
 
-// The sum of the groups of four lanes.
-ALWAYS_INLINE Quad fold(Vec value) {
+// Combines the groups of four lanes into one, by default by adding them.
+template <class Combine = std::plus<>>
+ALWAYS_INLINE Quad fold(Vec value, [[maybe_unused]] Combine combine = {}) {
 #if defined(__AVX512F__)
-  const __m256 half = _mm512_castps512_ps256(value) + _mm512_extractf32x8_ps(value, 1);
-  return _mm256_castps256_ps128(half) + _mm256_extractf128_ps(half, 1);
+  const __m256 half = combine(_mm512_castps512_ps256(value), _mm512_extractf32x8_ps(value, 1));
+  return combine(_mm256_castps256_ps128(half), _mm256_extractf128_ps(half, 1));
 #elif defined(__AVX2__)
-  return _mm256_castps256_ps128(value) + _mm256_extractf128_ps(value, 1);
+  return combine(_mm256_castps256_ps128(value), _mm256_extractf128_ps(value, 1));
 #else
   return value;
 #endif
@@ -255,12 +267,19 @@ ALWAYS_INLINE Quad first_lanes(const Bundle& values) {
   return Quad{values.part[0][0], values.part[1][0], values.part[2][0], values.part[3][0]};
 }
 
-// The sum of the lanes of each part. Together they take a third of the steps.
-ALWAYS_INLINE Quad totals(const Bundle& values) {
+// Combines the lanes of each part. Together the parts take a third of the steps that they would alone.
+template <class Combine>
+ALWAYS_INLINE Quad reduce(const Bundle& values, Combine combine) {
   const auto& [a, b, c, d] = values.part;
-  const Vec front = shuffle<0, 1, 0, 1>(a, b) + shuffle<2, 3, 2, 3>(a, b);
-  const Vec back = shuffle<0, 1, 0, 1>(c, d) + shuffle<2, 3, 2, 3>(c, d);
-  return fold(shuffle<0, 2, 0, 2>(front, back) + shuffle<1, 3, 1, 3>(front, back));
+  const Vec front = combine(shuffle<0, 1, 0, 1>(a, b), shuffle<2, 3, 2, 3>(a, b));
+  const Vec back = combine(shuffle<0, 1, 0, 1>(c, d), shuffle<2, 3, 2, 3>(c, d));
+  return fold(combine(shuffle<0, 2, 0, 2>(front, back), shuffle<1, 3, 1, 3>(front, back)), combine);
+}
+
+ALWAYS_INLINE Quad totals(const Bundle& values) { return reduce(values, std::plus<>()); }
+
+ALWAYS_INLINE Quad maxima(const Bundle& values) {
+  return reduce(values, [](auto first, auto second) { return first > second ? first : second; });
 }
 
 }  // namespace fressdet

@@ -10,24 +10,18 @@
 
 namespace fressdet {
 
-// One task's part of a map.
+// A part of a map.
 struct Strip {
   int image, top, bottom, left, right;
 };
 
-// Strips at most `widest` across, in a number that shares out evenly among the threads.
-inline void for_each_strip(const Call& call, const Feature& map, int widest, const std::function<void(Strip)>& task) {
-  constexpr int kFewestRows = 3, kMostRows = 64;  // each cut repeats a rim of work, but many strips balance better
-  const int across = ceil_div(map.cols, widest);
-  int down = ceil_div(map.rows, kMostRows);
-  while (int64_t(map.batch) * across * down % call.threads() && map.rows / (down + 1) >= kFewestRows) ++down;
-  const auto cut = [](int size, int index, int parts) { return int(int64_t(size) * index / parts); };
-  call.for_each_task(map.batch * down * across, [&](int index) {
-    const int row = index / across % down, col = index % across;
-    task({index / across / down, cut(map.rows, row, down), cut(map.rows, row + 1, down), cut(map.cols, col, across),
-          cut(map.cols, col + 1, across)});
-  });
-}
+// Asked before each row of a strip, from the top down. It is false once the rest is done, or another thread has it.
+using ClaimRow = std::function<bool()>;
+
+// Runs `task` on strips at most `widest` across, which together cover the map.
+// Each cut repeats a rim of work, so strips start out few. A thread that runs out takes half of what another has left.
+void for_each_strip(const Call& call, const Feature& map, int widest,
+                    const std::function<void(Strip, const ClaimRow&)>& task);
 
 // The last three rows of a strip and its rim, with each vector of channels contiguous along the row.
 // Everything outside the map reads as zero.

@@ -10,6 +10,7 @@ from fressdet.files import write_atomically
 from fressdet.model.architecture import STAGE_WIDTHS
 from fressdet.runtime.engine_file import Profile
 from fressdet.runtime.exported import IMAGE_INPUT
+from fressdet.spelling import option
 
 PLUGIN_LAYERS = 2 * len(STAGE_WIDTHS)  # a warp in each stage, and as many ReCoW blocks
 
@@ -27,13 +28,13 @@ def parse_network(
     parser = trt.OnnxParser(network, logger)
     if not parser.parse(model):
         cause = parser.get_error(0).desc() if parser.num_errors else "no cause given"
-        remedy = "try --no-plugins" if plugins else "use TensorRT 10.8 or later"
+        remedy = f"try {option('plugins', False)}" if plugins else "use TensorRT 10.8 or later"
         raise ModelError(f"{name}: TensorRT cannot parse its graph ({first_line(cause)}); {remedy}")
     found = sum("PLUGIN" in network.get_layer(index).type.name for index in range(network.num_layers))
     if found != plugins * PLUGIN_LAYERS:  # the parser takes the function body in silence when it finds no plugin
         raise ModelError(
             f"{name}: TensorRT's network has {found} plugin layers, not {plugins * PLUGIN_LAYERS}; "
-            "upgrade TensorRT, or use --no-plugins"
+            f"upgrade TensorRT, or use {option('plugins', False)}"
         )
     return network, parser
 
@@ -65,7 +66,8 @@ def build_plan(
         config.set_timing_cache(timings, False)
     plan = builder.build_serialized_network(network, config)
     if plan is None:
-        remedy = "lower --max-batch or --max-size" + (", or try --no-plugins" if plugins else "")
+        remedy = f"lower {option('max_batch')} or {option('max_size')}"
+        remedy += f", or try {option('plugins', False)}" if plugins else ""
         raise ModelError(f"{name}: TensorRT could not build the engine (its log is above); {remedy}")
     with suppress(FressDetError):  # the cache only saves time
         write_atomically(timing_cache, bytes(config.get_timing_cache().serialize()))

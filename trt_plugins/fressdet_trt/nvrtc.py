@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from fressdet.errors import FressDetError, first_line
 from fressdet.extras import require
+from fressdet.spelling import option
 from fressdet_trt.kernels import SOURCES, Kernel, definitions
 
 
@@ -41,12 +42,12 @@ def compile_kernel(kernel: Kernel, half: bool, target: str, *more_options: str) 
         return buffer.rstrip(b"\0").decode()
 
     try:
-        (status,) = nvrtc.nvrtcCompileProgram(program, len(options), [option.encode() for option in options])
+        (status,) = nvrtc.nvrtcCompileProgram(program, len(options), [flag.encode() for flag in options])
         log = text(nvrtc.nvrtcGetProgramLogSize, nvrtc.nvrtcGetProgramLog)
         if status != nvrtc.nvrtcResult.NVRTC_SUCCESS:
             raise FressDetError(
                 f"{kernel.source.name}: does not compile for {target} ({first_line(log or str(status))}); "
-                "use --no-plugins"
+                f"use {option('plugins', False)}"
             )
         return Compiled(text(nvrtc.nvrtcGetPTXSize, nvrtc.nvrtcGetPTX), log)
     finally:
