@@ -1,6 +1,7 @@
 """What the three commands share: results go to stdout, and everything else to stderr."""
 
 import logging
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -62,6 +63,7 @@ def progress_bar(done: float = 0.0) -> Iterator[Callable[[float, str], None]]:
         TimeRemainingColumn(),
         TextColumn("left  {task.description}", markup=False),
     )
+    interval = _seconds_between_lines()
     started = logged = time.monotonic()
     with Progress(
         *columns, console=messages, transient=True, disable=not messages.is_terminal, speed_estimate_period=300
@@ -73,10 +75,18 @@ def progress_bar(done: float = 0.0) -> Iterator[Callable[[float, str], None]]:
             nonlocal logged
             bar.update(task, completed=share, description=text)
             now = time.monotonic()
-            if not messages.is_terminal and now - logged > _LOG_SECONDS and share > done:
+            if not messages.is_terminal and now - logged > interval and share > done:
                 logged = now
                 messages.print(
                     f"{share:.0%}, {(now - started) * (1 - share) / (share - done) / 60:.1f} min left: {text}"
                 )
 
         yield update
+
+
+def _seconds_between_lines() -> float:
+    text = os.environ.get("FRESSDET_PROGRESS_SECONDS") or _LOG_SECONDS
+    try:
+        return float(text)
+    except ValueError:
+        raise UsageError(f"FRESSDET_PROGRESS_SECONDS must be a number, not {text!r}") from None

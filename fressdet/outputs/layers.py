@@ -123,7 +123,8 @@ def _as_multipolygons(batch: Features) -> Features:
 def _write_geopackage(path: Path, batches: Iterable[Features], layer: Layer, notes: Sequence[str]) -> None:
     """In a file that exists, only our layer is replaced."""
     about = {"DESCRIPTION": "Pixel coordinates, with y pointing down"} if layer.crs is None else {}
-    _write_with_gdal(path, batches, layer, "GPKG", layer_options=about | {"GEOMETRY_NAME": "geom"})
+    version = {"VERSION": "1.2"}  # GDAL before 3.7, which many a QGIS has, warns of a later one
+    _write_with_gdal(path, batches, layer, "GPKG", dataset_options=version, layer_options=about)
 
 
 def _write_shapefile(path: Path, batches: Iterable[Features], layer: Layer, notes: Sequence[str]) -> None:

@@ -1,0 +1,95 @@
+"""Finds the `fressdet` command, and runs it apart from QGIS's own Python and GDAL."""
+
+import os
+import queue
+import re
+import shutil
+import signal
+import subprocess
+import threading
+from collections.abc import Sequence
+from typing import IO, Any
+
+from qgis.core import QgsProcessingException
+
+# QGIS points these at its own Python, GDAL and PROJ, whose versions differ from those that FressDet brings.
+# Settings for proxies and object stores are the user's, and stay.
+_QGIS_VARIABLES = re.compile(r"PYTHON|GDAL_(?!HTTP_)|OGR_|CPL_|PROJ_|GEOTIFF_|VSI_|QT_|QGIS_|(DY)?LD_")
+_PROGRESS = re.compile(r"(\d+)%, .* left: ")
+_POLL_SECONDS = 0.2
+_STOP_SECONDS = 10
+_HOW_TO_INSTALL = (
+    "Install FressDet outside QGIS: in its source folder, run 'python3 -m venv ~/fressdet' and then "
+    "'~/fressdet/bin/pip install .'. Then give the path of ~/fressdet/bin/fressdet under "
+    "Settings > Options > Processing > Providers > FressDet, or put it on PATH."
+)
+
+
+def find_command(setting: str) -> str:
+    """Return the command that the setting names, or else the one on PATH."""
+    command = shutil.which(os.path.expanduser(setting.strip()) or "fressdet")
+    if command is None:
+        where = f"at {setting}" if setting.strip() else "on PATH"
+        raise QgsProcessingException(f"The fressdet command was not found {where}. {_HOW_TO_INSTALL}")
+    return command
+
+
+def run_command(arguments: Sequence[str], feedback: Any) -> None:
+    """Run it, and pass its progress and warnings on. It is stopped if the user cancels.
+
+    Raises:
+        QgsProcessingException: It failed. The message is the command's own.
+    """
+    variables = {name: value for name, value in os.environ.items() if not _QGIS_VARIABLES.match(name)}
+    try:
+        process = subprocess.Popen(
+            arguments,
+            env=variables | {"FRESSDET_PROGRESS_SECONDS": "0.5"},
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            errors="replace",
+            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+        )
+    except OSError as error:
+        raise QgsProcessingException(f"{arguments[0]} cannot be run ({error.strerror}). {_HOW_TO_INSTALL}") from error
+    lines: queue.Queue[str] = queue.Queue()
+    reader = threading.Thread(target=_read_lines, args=(process.stdout, lines), daemon=True)
+    reader.start()
+    errors = []
+    while reader.is_alive() or not lines.empty():
+        if feedback.isCanceled():
+            _stop(process)
+            return
+        try:
+            line = lines.get(timeout=_POLL_SECONDS)
+        except queue.Empty:
+            continue
+        if progress := _PROGRESS.match(line):
+            feedback.setProgress(int(progress[1]))
+        elif line.startswith("warning: "):
+            feedback.pushWarning(line)
+        elif line.lower().startswith("error: "):
+            errors.append(line[len("error: ") :])
+        else:
+            feedback.pushInfo(line)
+    if code := process.wait():
+        raise QgsProcessingException("\n".join(errors) or f"fressdet ended with code {code}; see the log above")
+    feedback.setProgress(100)
+
+
+def _read_lines(stream: IO[str], lines: "queue.Queue[str]") -> None:
+    with stream:
+        for line in filter(None, map(str.rstrip, stream)):
+            lines.put(line)
+
+
+def _stop(process: "subprocess.Popen[str]") -> None:
+    """As Ctrl-C does, so that the same job can resume. Windows has no such signal for a windowless process."""
+    process.send_signal(signal.SIGTERM if os.name == "nt" else signal.SIGINT)
+    try:
+        process.wait(_STOP_SECONDS)
+    except subprocess.TimeoutExpired:
+        process.kill()
+        process.wait()

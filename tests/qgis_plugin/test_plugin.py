@@ -1,0 +1,101 @@
+"""The plugin's zip, in a real QGIS with no screen."""
+
+import configparser
+import json
+import os
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pyogrio
+import pytest
+import shapely
+from rasterio.transform import Affine
+
+from fressdet import __version__
+from support import ROOT, UTM, features, write_raster
+from support.gis import on_map, write_layer
+
+# Debian's qgis_process is a script that passes the program an option which it does not know.
+QGIS_PROCESS = shutil.which("qgis_process.bin") or shutil.which("qgis_process")
+needs_qgis = pytest.mark.skipif(not QGIS_PROCESS, reason="needs QGIS's qgis_process on PATH")
+LEFT = shapely.box(0, 0, 200, 320)
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    """A new user's home, with the zip unpacked where QGIS installs it."""
+    folder = tmp_path_factory.mktemp("home")
+    shutil.unpack_archive(runpy.run_path(ROOT / "qgis" / "build_zip.py")["build"](folder), plugins_in(folder))
+    return folder
+
+
+def plugins_in(home):
+    return home / ".local/share/QGIS/QGIS3/profiles/default/python/plugins"
+
+
+def run_in(home, *command):
+    """QGIS comes first on PATH, so that it finds its own Python."""
+    variables = {name: os.environ[name] for name in ("FRESSDET_CACHE", "LANG") if name in os.environ}
+    path = os.pathsep.join([str(Path(QGIS_PROCESS).parent), str(Path(sys.executable).parent), os.defpath])
+    variables |= {"HOME": str(home), "PATH": path, "QT_QPA_PLATFORM": "offscreen"}
+    done = subprocess.run(command, env=variables, cwd=home, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_the_plugin_has_the_packages_version(home):
+    metadata = configparser.ConfigParser()
+    metadata.read(plugins_in(home) / "fressdet_qgis" / "metadata.txt")
+    assert metadata["general"]["version"] == __version__
+
+
+@needs_qgis
+def test_qgis_process_runs_it(home, scene):
+    raster = write_raster(home / "-a $(b).tif", scene.pixels, **UTM)
+    run_in(home, QGIS_PROCESS, "plugins", "enable", "fressdet_qgis")
+    run_in(
+        home, QGIS_PROCESS, "run", "fressdet:detect", "--", f"INPUT={raster}", "MODEL=demo", f"OUTPUT={home}/a.geojson"
+    )
+    assert len(features(home / "a.geojson")) == len(scene.truth)
+
+
+@needs_qgis
+def test_options_warnings_styles_cancelling_and_faults(home, demo, scene):
+    coarse = UTM | {"transform": UTM["transform"] @ Affine.scale(3)}
+    plain = {
+        "INPUT": str(write_raster(home / "b.tif", scene.pixels, **UTM)),
+        "MODEL": "demo",
+        "OUTPUT": f"{home}/b.gpkg",
+    }
+    halves = [on_map(half, "EPSG:4326") for half in (LEFT, shapely.box(200, 0, 448, 320))]
+    project = str(write_layer(home / "project.gpkg", halves, "EPSG:4326", "a plot"))
+    runs = {
+        "area": plain | {"AREA": project, "selected": [1], "OUTPUT": project},
+        "options": plain | {"INPUT": str(write_raster(home / "c.tif", scene.pixels[::-1], **coarse))},
+        "cancelled": plain
+        | {"INPUT": str(write_raster(home / "d.tif", np.tile(scene.pixels, (1, 12, 12)))), "cancel": True},
+        "wrong model": plain | {"MODEL": "trees --help"},
+        "no command": plain | {"setting": "/nowhere/fressdet"},
+    }
+    runs["options"] |= {"BANDS": "8,7,6,5,4,3,2,1", "CONFIDENCE": 0.9, "EXTRA": "--classes 'car,bus'"}
+    runs["cancelled"] |= {"OUTPUT": f"{home}/d.gpkg", "EXTRA": "--tile 256 --overlap 128"}
+    python = Path(QGIS_PROCESS).with_name("python3")
+    printed = run_in(home, python, Path(__file__).with_name("in_qgis.py"), plugins_in(home), json.dumps(runs))
+    outcome = json.loads(printed.splitlines()[-1])
+
+    everything = demo.detect(scene.pixels)
+    left = everything[shapely.contains_xy(LEFT, everything.boxes[:, :2])]
+    legend = [left.class_names[class_id] for class_id in np.unique(left.class_ids)]
+    assert outcome["area"]["loaded"] == [{"boxes": len(left), "legend": legend}]
+    assert pyogrio.list_layers(project)[:, 0].tolist() == ["a plot", "detections"]
+    assert outcome["options"]["loaded"][0]["boxes"] == len(demo.detect(scene.pixels, 0.9, classes=["car", "bus"]))
+    assert "--resample" in outcome["options"]["warnings"][0]
+    assert 0 < outcome["cancelled"]["progress"][0] < 100
+    assert not outcome["cancelled"]["loaded"]
+    assert not (home / "d.gpkg").exists()
+    assert "trees --help: no such model" in outcome["wrong model"]["errors"][0]
+    assert "pip install" in outcome["no command"]["errors"][0]
