@@ -18,7 +18,7 @@ from fressdet.raster.window import Window, cells_over
 
 PALETTE = ("#ffe119", "#ff3df0", "#28e0ff", "#ff7a1a", "#6dff4d", "#ff4d4d", "#b79bff", "#ffffff")
 
-_LONGEST_SIDE = 2048
+LONGEST_SIDE = 2048
 _TRUE_COLOURS = (("red", "green", "blue"), ("b04", "b03", "b02"))
 _STRETCH = (0.5, 99.8)
 
@@ -36,27 +36,48 @@ def display_bands(
 
 
 class Rendering:
-    """A picture in the making. A large image is read a piece at a time, so that a service can take turns."""
+    """A picture in the making. A large image is read a piece at a time, so that a service can take turns.
 
-    def __init__(self, source: Source, choice: BandChoice, longest: int = _LONGEST_SIDE) -> None:
-        self._image = image = Image(source, choice, min(longest / max(source.rows, source.cols), 1))
-        self._pixels = np.full((len(choice.data), image.rows, image.cols), np.nan, np.float32)
-        footprints = (image.footprints() + np.array([0, 0, 1, 1])).clip(0, (image.rows, image.cols) * 2)
-        self.pieces = [cell.within(image.rows, image.cols) for cell in cells_over(footprints, image.piece_size)]
+    Attributes:
+        pieces: What to `read`.
+        extent: The left, top, right and bottom of the picture, in the source's pixels.
+    """
+
+    def __init__(
+        self, source: Source, choice: BandChoice, longest: int = LONGEST_SIDE, window: Window | None = None
+    ) -> None:
+        """Plan a picture of `window`, or of the whole source, shrunk so that no side is much over `longest`."""
+        window = window or Window(0, 0, source.rows, source.cols)
+        self._image = image = Image(source, choice, min(longest / max(window.rows, window.cols), 1))
+        across, down = np.diag(image.to_stored)
+        top, left, bottom, right = (np.array(window.edges) / (down, across, down, across)).round().astype(int).tolist()
+        top, left = min(top, image.rows - 1), min(left, image.cols - 1)
+        self._window = shown = Window(top, left, max(bottom - top, 1), max(right - left, 1))
+        self.extent = (np.array([left, top, shown.right, shown.bottom]) * (across, down, across, down)).tolist()
+        self._pixels = np.full((len(choice.data), shown.rows, shown.cols), np.nan, np.float32)
+        footprints = (image.footprints() + np.array([0, 0, 1, 1])).clip(shown.edges[:2] * 2, shown.edges[2:] * 2)
+        pieces = (cell & shown for cell in cells_over(footprints, image.piece_size))
+        self.pieces = [piece for piece in pieces if piece.rows and piece.cols]
         image.expect(self.pieces)
 
     def read(self, piece: Window) -> None:
-        self._pixels[:, *piece.slices()] = self._image.read(piece, [np.nan] * len(self._pixels)).pixels
+        place = piece.slices(self._window.top, self._window.left)
+        self._pixels[:, *place] = self._image.read(piece, [np.nan] * len(self._pixels)).pixels
 
-    def picture(self) -> PIL.Image.Image:
-        """Return what was read, stretched between percentiles, and black where there is no data."""
+    def stretch(self) -> tuple[float, float]:
+        """Return the values that become black and white, by percentiles of what was read."""
         known = self._pixels[np.isfinite(self._pixels)]
         low, high = np.percentile(known[:: len(known) // 1_000_000 + 1], _STRETCH) if known.size else (0, 1)
+        return float(low), float(high)
+
+    def picture(self, stretch: tuple[float, float] | None = None) -> PIL.Image.Image:
+        """Return what was read, stretched, and black where there is no data."""
+        low, high = stretch or self.stretch()
         levels = np.nan_to_num((self._pixels - low) * (255 / ((high - low) or 1))).clip(0, 255).astype(np.uint8)
         return PIL.Image.fromarray(np.broadcast_to(levels, (3, *levels.shape[1:])).transpose(1, 2, 0))
 
 
-def render(source: Source, choice: BandChoice, longest: int = _LONGEST_SIDE) -> PIL.Image.Image:
+def render(source: Source, choice: BandChoice, longest: int = LONGEST_SIDE) -> PIL.Image.Image:
     """Return the image as a picture, shrunk to fit."""
     rendering = Rendering(source, choice, longest)
     for piece in rendering.pieces:

@@ -21,14 +21,17 @@ from starlette.exceptions import HTTPException
 from fressdet import __version__
 from fressdet.outputs.picture import PALETTE
 from fressdet.pipeline.runner import Backend
+from fressdet.spelling import Spelling, spelled_as
 from fressdet.synthetic.sample import sample_for
 from fressdet.synthetic.scene import as_geotiff
 from fressdet_serve.failures import Busy, Unauthorised, handle
 from fressdet_serve.linger import LingeringClose
 from fressdet_serve.metrics import Accounting, Metrics
+from fressdet_serve.pictures import view_routes
 from fressdet_serve.routes import ERRORS, image_routes
 from fressdet_serve.schemas import Limits, ModelInfo, Status
 from fressdet_serve.settings import Settings
+from fressdet_serve.views import Views
 from fressdet_serve.worker import Worker
 
 _PAGE = Path(__file__).parent / "page"
@@ -36,9 +39,14 @@ _PAGE_POLICY = {"Content-Security-Policy": "default-src 'self'; img-src 'self' b
 _KEY_HEADER = "X-API-Key"
 
 
+async def _in_query_spelling() -> AsyncIterator[None]:
+    with spelled_as(Spelling.QUERY):
+        yield
+
+
 def create_app(settings: Settings, backend: Backend) -> FastAPI:
     worker, spec = Worker(backend, settings), backend.spec
-    metrics = Metrics(lambda: worker.admitted)
+    metrics, views = Metrics(lambda: worker.admitted), Views(settings)
 
     def warm_up() -> None:
         try:
@@ -51,6 +59,7 @@ def create_app(settings: Settings, backend: Backend) -> FastAPI:
         worker.threads.submit(warm_up)
         yield
         await asyncio.to_thread(worker.threads.shutdown)
+        views.forget_all()
 
     # No route declares a body, so this runs before a byte of one is read.
     async def check_key(key: Annotated[str | None, Depends(APIKeyHeader(name=_KEY_HEADER, auto_error=False))]) -> None:
@@ -61,7 +70,8 @@ def create_app(settings: Settings, backend: Backend) -> FastAPI:
 
     app = FastAPI(title="FressDet", version=__version__, lifespan=lifespan, redoc_url=None)
     guarded = [Depends(check_key)] if settings.api_key else []
-    app.include_router(image_routes(worker, metrics), dependencies=guarded)
+    for router in (image_routes(worker, views, metrics), view_routes(worker, views)):
+        app.include_router(router, dependencies=[*guarded, Depends(_in_query_spelling)])
 
     @app.get("/model", dependencies=guarded, responses={401: ERRORS[401]})
     async def model() -> ModelInfo:

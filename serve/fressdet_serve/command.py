@@ -32,6 +32,11 @@ def serve(
     max_megapixels: Annotated[float | None, typer.Option(help="Default: 500.")] = None,
     max_bands: Annotated[int | None, typer.Option(help="Default: 1024.")] = None,
     timeout: Annotated[float | None, typer.Option(help="Seconds a request may take. Default: 600.")] = None,
+    max_kept_mb: Annotated[
+        float | None,
+        typer.Option(help="Disk for the page's uploads, kept for zooming in. 0 keeps none. Default: 2048."),
+    ] = None,
+    keep_seconds: Annotated[float | None, typer.Option(help="How long an unused one is kept. Default: 900.")] = None,
     device: DeviceOption = None,
     precision: PrecisionOption = None,
     threads: ThreadsOption = None,

@@ -26,6 +26,9 @@ class Unauthorised(Refusal): ...
 class TooSlow(Refusal): ...
 
 
+class Gone(Refusal): ...
+
+
 class TooLarge(Refusal): ...
 
 
@@ -42,6 +45,7 @@ STATUS_OF: dict[type[Exception], tuple[int, str]] = {
     Malformed: (400, "malformed_request"),
     Unauthorised: (401, "unauthorised"),
     TooSlow: (408, "upload_too_slow"),
+    Gone: (410, "gone"),
     TooLarge: (413, "too_large"),
     Unsupported: (415, "unsupported_format"),
     InputError: (422, "bad_image"),

@@ -20,6 +20,8 @@ class Settings(BaseSettings):
     max_megapixels: float = Field(500, gt=0)
     max_bands: int = Field(1024, ge=1)
     timeout: float = Field(600, gt=0)
+    max_kept_mb: float = Field(2048, ge=0)
+    keep_seconds: float = Field(900, gt=0)
 
     @property
     def max_upload_bytes(self) -> int:

@@ -4,9 +4,9 @@ import asyncio
 import tempfile
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing, contextmanager
 from contextvars import copy_context
 from pathlib import Path
 from typing import TypeVar
@@ -18,11 +18,12 @@ from fressdet.errors import InputError
 from fressdet.pipeline.options import Options
 from fressdet.pipeline.runner import Backend
 from fressdet.pipeline.view import hints_for
+from fressdet.raster.opening import Hints
 from fressdet.raster.source import Source
 from fressdet_serve.batcher import Batcher
 from fressdet_serve.failures import Busy, OutOfTime
 from fressdet_serve.settings import Settings
-from fressdet_serve.uploads import open_uploads, receive
+from fressdet_serve.uploads import Upload, open_uploads, receive
 
 T = TypeVar("T")
 
@@ -46,26 +47,41 @@ class Worker:
 
     @asynccontextmanager
     async def admit(self, request: Request, options: Options) -> AsyncIterator[tuple["Visit", Source]]:
-        """Refuses before the body is read when the queue is full. Leaves no file behind."""
+        """Receive a request's upload and open it. Leaves no file behind."""
+        with self._in_hand(request) as visit, tempfile.TemporaryDirectory(prefix="fressdet-") as folder:
+            visit.uploads = await receive(request, Path(folder), self.settings, visit.deadline)
+            visit.lap("upload")
+            async with self._opened(visit, hints_for(self.backend.spec, options)) as source:
+                yield visit, source
+
+    @asynccontextmanager
+    async def reopen(
+        self, request: Request, uploads: list[Upload], hints: Hints
+    ) -> AsyncIterator[tuple["Visit", Source]]:
+        """Open an upload that was kept, under the limits of any other request."""
+        with self._in_hand(request) as visit:
+            visit.uploads = uploads
+            async with self._opened(visit, hints) as source:
+                yield visit, source
+
+    @contextmanager
+    def _in_hand(self, request: Request) -> Iterator["Visit"]:
+        """Refuses before the body is read when the queue is full."""
         if self.admitted >= self.settings.max_queue:
             raise Busy(f"the server already has {self.admitted} requests in hand; try again shortly")
         self.admitted += 1
         try:
-            with tempfile.TemporaryDirectory(prefix="fressdet-") as folder:
-                visit = Visit(self, request)
-                uploads = await receive(request, Path(folder), self.settings, visit.deadline)
-                visit.lap("upload")
-                try:
-                    hints = hints_for(self.backend.spec, options)
-                    source = await visit.step("open", lambda: open_uploads(uploads, hints, self.settings))
-                    try:
-                        yield visit, source
-                    finally:
-                        source.close()
-                except InputError as error:  # a library's own words may hold the path
-                    raise InputError(str(error).replace(folder, "")) from error
+            yield Visit(self, request)
         finally:
             self.admitted -= 1
+
+    @asynccontextmanager
+    async def _opened(self, visit: "Visit", hints: Hints) -> AsyncIterator[Source]:
+        try:
+            with closing(await visit.step("open", lambda: open_uploads(visit.uploads, hints, self.settings))) as source:
+                yield source
+        except InputError as error:  # a library's own words may hold the path
+            raise InputError(str(error).replace(str(Path(visit.uploads[0].location).parent), "")) from error
 
 
 class Visit:
@@ -74,6 +90,7 @@ class Visit:
     def __init__(self, worker: Worker, request: Request) -> None:
         self._worker, self._request, self._last = worker, request, time.perf_counter()
         self.deadline = asyncio.get_running_loop().time() + worker.settings.timeout
+        self.uploads: list[Upload] = []
         self.timings = defaultdict[str, float](float)
 
     def lap(self, stage: str) -> None:

@@ -4,8 +4,11 @@ import statistics
 from dataclasses import replace
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
+
+from support import write_raster
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -61,6 +64,34 @@ def test_sample_slider_classes_bands_zoom_pan_and_download(page, serve):
     saved = [feature["properties"] for feature in json.loads(download.value.path().read_text())["features"]]
     assert len(saved) == count() and all(row["score"] >= middle and row["class"] != "bus" for row in saved)
     assert all(url.startswith((address, "blob:")) for url in requests)
+
+
+def test_zooming_in_shows_the_images_own_pixels_with_one_upload(page, serve, tmp_path, spool):
+    stripes = np.broadcast_to(np.arange(4200) % 2 * 200, (8, 64, 4200)).astype(np.uint8)  # grey in any overview
+    stripes[..., :99], stripes[..., -99:] = 0, 200
+    uploads = []
+    page.on("request", lambda request: request.method == "POST" and uploads.append(request.url))
+    page.goto(str(serve().base_url))
+    page.set_input_files("#files", write_raster(tmp_path / "a.tif", stripes))
+    expect(page.locator("#status")).to_contain_text("boxes in pixels")
+    contrast = """() => {
+        const canvas = document.getElementById("view");
+        const row = canvas.getContext("2d").getImageData(canvas.width / 2, canvas.height / 2, 40, 1).data;
+        const reds = row.filter((_, index) => index % 4 == 0);
+        return Math.max(...reds) - Math.min(...reds);
+    }"""
+    assert page.evaluate(contrast) < 50
+    page.mouse.move(800, 360)
+    page.mouse.wheel(0, -1700)
+    for _ in range(600):
+        if page.evaluate(contrast) == 255:
+            break
+        page.wait_for_timeout(50)
+    assert page.evaluate(contrast) == 255
+    assert len(uploads) == 1
+    with page.expect_response(lambda response: response.request.method == "DELETE"):
+        page.evaluate("dispatchEvent(new Event('pagehide'))")
+    assert not list(spool.iterdir())
 
 
 def test_a_key_a_dropped_file_and_names_that_look_like_markup(page, serve, backend, tiff):

@@ -4,26 +4,42 @@ import { Viewer } from "./viewer.js";
 const byId = (id) => document.getElementById(id);
 const make = (tag, properties = {}) => Object.assign(document.createElement(tag), properties);
 
+const VIEW_HEADER = "X-FressDet-View";
+const DETAIL_SIZES = [16, 3072];
+
 const viewer = new Viewer(byId("view"));
 const slider = byId("confidence");
 let model = null;
 let files = [];
 let collection = null;
 let pending = new AbortController();
+let pendingDetail = new AbortController();
+let viewToken = null; // the service holds the upload under it, so that pictures need no second upload
 
 async function call(path, options = {}) {
   const headers = byId("key").value ? { "X-API-Key": byId("key").value } : {};
-  const response = await fetch(path, { ...options, headers });
+  const response = await fetch(path, { ...options, headers: { ...options.headers, ...headers } });
   if (response.status === 401) byId("key-form").hidden = false;
   if (response.ok) return response;
   const body = await response.json().catch(() => null);
   throw new Error(body?.error?.message ?? `The service answered ${response.status}.`);
 }
 
-function post(route, parameters) {
+function post(route, parameters, headers = {}) {
   const body = new FormData();
   for (const file of files) body.append("file", file);
-  return call(`${route}?${new URLSearchParams(parameters)}`, { method: "POST", body, signal: pending.signal });
+  return call(`${route}?${new URLSearchParams(parameters)}`, { method: "POST", body, headers, signal: pending.signal });
+}
+
+function getView(parameters, signal) {
+  return call(`view?${new URLSearchParams(parameters)}`, { headers: { [VIEW_HEADER]: viewToken }, signal });
+}
+
+function forgetView() {
+  pendingDetail.abort();
+  // If this fails, the service forgets it a little later.
+  if (viewToken) call("view", { method: "DELETE", headers: { [VIEW_HEADER]: viewToken }, keepalive: true }).catch(() => {});
+  viewToken = null;
 }
 
 function showNotes(notes) {
@@ -60,17 +76,16 @@ async function loadModel() {
 }
 
 function shownFeatures() {
-  const boxes = byId("classes").querySelectorAll("input");
-  return collection.features.filter(({ properties }) => properties.score >= slider.valueAsNumber && boxes[properties.class_id].checked);
+  const ticked = [...byId("classes").querySelectorAll("input")].map((box) => box.checked), least = slider.valueAsNumber;
+  return collection.features.filter(({ properties }) => properties.score >= least && ticked[properties.class_id]);
 }
 
 function refresh() {
-  const shown = shownFeatures().map(({ properties }) => ({ ...properties, colour: model.colours[properties.class_id] }));
-  viewer.setBoxes(shown);
+  const shown = shownFeatures().map(({ properties }) => properties), counts = model.classes.map(() => 0);
+  for (const box of shown) counts[box.class_id] += 1;
+  viewer.setBoxes(shown, model.colours);
   byId("confidence-value").value = slider.valueAsNumber.toFixed(2);
-  byId("classes").querySelectorAll(".count").forEach((count, index) => {
-    count.textContent = shown.filter((box) => box.class_id === index).length;
-  });
+  byId("classes").querySelectorAll(".count").forEach((count, index) => (count.textContent = counts[index]));
   const time = Math.round(collection.timings_ms.detect);
   byId("status").textContent = `${shown.length} boxes in ${collection.coordinate_system}, found in ${time} ms`;
 }
@@ -86,9 +101,31 @@ function offerBands(names) {
   byId("bands").replaceChildren(...selects);
 }
 
+function shownBands() {
+  return [...byId("bands").children].map((select) => select.value).join(",");
+}
+
 async function loadPicture() {
-  const show = [...byId("bands").children].map((select) => select.value).join(",");
-  viewer.setPicture(await createImageBitmap(await (await post("picture", { show })).blob()), collection.image);
+  pendingDetail.abort();
+  const show = shownBands();
+  const response = await (viewToken ? getView({ show }, pending.signal) : post("picture", { show }));
+  viewer.setOverview(await createImageBitmap(await response.blob()), collection.image);
+}
+
+async function loadDetail(window, wanted) {
+  pendingDetail.abort();
+  const { signal } = (pendingDetail = new AbortController());
+  const size = Math.min(Math.max(wanted, DETAIL_SIZES[0]), DETAIL_SIZES[1]);
+  try {
+    if (!viewToken) throw new Error("The service does not hold this image, so only its overview can be shown.");
+    const response = await getView({ show: shownBands(), ...window, size }, signal);
+    const picture = await createImageBitmap(await response.blob());
+    if (signal.aborted) return;
+    viewer.setDetail(picture, response.headers.get("X-FressDet-Extent").split(",").map(Number));
+    showNotes(collection.warnings);
+  } catch (error) {
+    if (!signal.aborted) showNotes([...collection.warnings, error.message]);
+  }
 }
 
 async function detect(chosen) {
@@ -96,12 +133,16 @@ async function detect(chosen) {
   byId("name").textContent = files.map((file) => file.name).join(" + ");
   byId("status").textContent = "Detecting…";
   byId("controls").hidden = true;
-  viewer.setPicture(null);
+  viewer.setOverview(null);
+  viewer.setBoxes([], []);
+  forgetView();
   showNotes([]);
   if (!model) await loadModel();
   // Everything down to the slider's floor is fetched once, and filtered here.
   const options = [...new FormData(byId("options"))].filter(([, value]) => value);
-  collection = await (await post("detect", [["conf", slider.min], ...options])).json();
+  const response = await post("detect", [["conf", slider.min], ...options], { [VIEW_HEADER]: "new" });
+  viewToken = response.headers.get(VIEW_HEADER);
+  collection = await response.json();
   offerBands(collection.image.bands);
   await loadPicture();
   viewer.fit();
@@ -143,6 +184,8 @@ byId("bands").onchange = () => attempt(loadPicture);
 byId("classes").onchange = slider.oninput = refresh;
 byId("download").onclick = download;
 byId("fit").onclick = () => viewer.fit();
+viewer.onCoarse = loadDetail;
+addEventListener("pagehide", forgetView);
 for (const type of ["dragover", "dragleave", "drop"]) {
   document.addEventListener(type, (event) => {
     event.preventDefault();

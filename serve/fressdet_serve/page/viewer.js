@@ -1,16 +1,22 @@
-// Draws an image and its rotated boxes, and handles zoom and pan. Positions are in the image's pixels.
+// Shows an image and its rotated boxes, and handles zoom and pan. Positions are in the image's pixels.
+import { BoxLayer } from "./boxes.js";
+
 const PAN_KEYS = { ArrowLeft: [40, 0], ArrowRight: [-40, 0], ArrowUp: [0, 40], ArrowDown: [0, -40] };
 const ZOOM_KEYS = { "+": 1.25, "=": 1.25, "-": 0.8 };
-const LABEL_LENGTH = 70; // a box shorter than this on the screen has no label
+const REST_MS = 200; // how long the view must rest before a sharper picture is asked for
 
 export class Viewer {
+  // Called with the window in view and the screen pixels along its longer side, when the overview is too coarse for it.
+  onCoarse = () => {};
+
   #canvas;
-  #picture = null;
+  #overview = null;
+  #detail = null;
   #size = { width: 1, height: 1 };
-  #boxes = [];
-  #scale = 1;
-  #x = 0;
-  #y = 0;
+  #boxes = new BoxLayer();
+  #view = { x: 0, y: 0, scale: 1, width: 1, height: 1 }; // where the image's corner lies, in a canvas of this size
+  #frame = 0;
+  #resting = 0;
 
   constructor(canvas) {
     this.#canvas = canvas;
@@ -35,67 +41,78 @@ export class Viewer {
     });
   }
 
-  // The picture may be smaller than the image that it shows.
-  setPicture(picture, size = this.#size) {
-    this.#picture = picture;
+  // The overview may be smaller than the image that it shows.
+  setOverview(picture, size = this.#size) {
+    this.#overview = picture;
+    this.#detail = null;
     this.#size = size;
-    this.#draw();
+    this.#change({});
   }
 
-  setBoxes(boxes) {
-    this.#boxes = boxes;
-    this.#draw();
+  // A sharper picture of the window [left, top, right, bottom].
+  setDetail(picture, extent) {
+    this.#detail?.picture.close();
+    this.#detail = { picture, extent };
+    this.#redraw();
+  }
+
+  setBoxes(boxes, colours) {
+    this.#boxes.setBoxes(boxes, colours);
+    this.#redraw();
   }
 
   fit() {
-    const { clientWidth, clientHeight } = this.#canvas;
-    this.#scale = Math.min(clientWidth / this.#size.width, clientHeight / this.#size.height);
-    this.#x = (clientWidth - this.#size.width * this.#scale) / 2;
-    this.#y = (clientHeight - this.#size.height * this.#scale) / 2;
-    this.#draw();
+    const width = Math.max(this.#canvas.clientWidth, 1), height = Math.max(this.#canvas.clientHeight, 1);
+    const scale = Math.min(width / this.#size.width, height / this.#size.height);
+    const x = (width - this.#size.width * scale) / 2, y = (height - this.#size.height * scale) / 2;
+    this.#change({ x, y, scale, width, height });
   }
 
   #pan(dx, dy) {
-    this.#x += dx;
-    this.#y += dy;
-    this.#draw();
+    this.#change({ x: this.#view.x + dx, y: this.#view.y + dy });
   }
 
-  #zoom(wanted, x, y) {
-    const factor = Math.min(Math.max(this.#scale * wanted, 0.005), 64) / this.#scale;
-    this.#scale *= factor;
-    this.#pan((this.#x - x) * (factor - 1), (this.#y - y) * (factor - 1));
+  #zoom(wanted, aboutX, aboutY) {
+    const { x, y, scale } = this.#view, factor = Math.min(Math.max(scale * wanted, 0.005), 64) / scale;
+    this.#change({ scale: scale * factor, x: aboutX + (x - aboutX) * factor, y: aboutY + (y - aboutY) * factor });
+  }
+
+  #change(changes) {
+    this.#view = { ...this.#view, ...changes };
+    this.#redraw();
+    clearTimeout(this.#resting);
+    this.#resting = setTimeout(() => this.#askForDetail(), REST_MS);
+  }
+
+  #askForDetail() {
+    const { x, y, scale, width, height } = this.#view, needed = Math.min(scale * devicePixelRatio, 1);
+    if (!this.#overview || this.#overview.width >= this.#size.width * needed) return;
+    const left = Math.max(Math.floor(-x / scale), 0), top = Math.max(Math.floor(-y / scale), 0);
+    const cols = Math.min(Math.ceil((width - x) / scale), this.#size.width) - left;
+    const rows = Math.min(Math.ceil((height - y) / scale), this.#size.height) - top;
+    if (rows > 0 && cols > 0) this.onCoarse({ top, left, rows, cols }, Math.ceil(Math.max(rows, cols) * needed));
+  }
+
+  #redraw() {
+    this.#frame ||= requestAnimationFrame(() => {
+      this.#frame = 0;
+      this.#draw();
+    });
   }
 
   #draw() {
-    const canvas = this.#canvas, scale = this.#scale, context = canvas.getContext("2d");
-    canvas.width = canvas.clientWidth * devicePixelRatio;
-    canvas.height = canvas.clientHeight * devicePixelRatio;
-    if (!this.#picture) return;
+    const canvas = this.#canvas, view = this.#view, context = canvas.getContext("2d");
+    canvas.width = view.width * devicePixelRatio;
+    canvas.height = view.height * devicePixelRatio;
+    if (!this.#overview) return;
     context.scale(devicePixelRatio, devicePixelRatio);
-    context.translate(this.#x, this.#y);
-    context.imageSmoothingEnabled = scale < 3;
-    context.drawImage(this.#picture, 0, 0, this.#size.width * scale, this.#size.height * scale);
-    context.font = "12px system-ui, sans-serif";
-    context.textAlign = "center";
-    context.lineJoin = "round";
-    for (const box of this.#boxes) {
-      const length = box.pixel_length * scale, width = box.pixel_width * scale, angle = box.pixel_angle;
-      context.save();
-      context.translate(box.pixel_x * scale, box.pixel_y * scale);
-      context.fillStyle = box.colour;
-      if (length > LABEL_LENGTH) {
-        const top = -(length * Math.abs(Math.sin(angle)) + width * Math.abs(Math.cos(angle))) / 2 - 5;
-        const label = `${box.class} ${box.score.toFixed(2)}`;
-        context.lineWidth = 3;
-        context.strokeText(label, 0, top);
-        context.fillText(label, 0, top);
-      }
-      context.rotate(angle);
-      context.strokeStyle = box.colour;
-      context.lineWidth = 2;
-      context.strokeRect(-length / 2, -width / 2, length, width);
-      context.restore();
+    const whole = { picture: this.#overview, extent: [0, 0, this.#size.width, this.#size.height] };
+    for (const { picture, extent } of this.#detail ? [whole, this.#detail] : [whole]) {
+      const [left, top, right, bottom] = extent.map((edge) => edge * view.scale);
+      context.imageSmoothingEnabled = (right - left) / picture.width < 3;
+      context.drawImage(picture, view.x + left, view.y + top, right - left, bottom - top);
     }
+    context.imageSmoothingEnabled = true;
+    if (this.#boxes.draw(context, view)) this.#redraw();
   }
 }
