@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 _SPELLINGS = {
     "coastal": "coastalaerosol coastalblue aerosol",
@@ -25,6 +26,7 @@ _NOISE = re.compile(
 _CODE = re.compile(r"(?:[a-z0-9]+_)*b(8a|\d{1,2})(?![a-z0-9])")
 
 
+@lru_cache(maxsize=4096)
 def meaning(name: str) -> str | None:
     """Return a colour such as "nir", a satellite's code such as "b04", or None for a name that tells nothing."""
     text = name.casefold().strip()
