@@ -93,6 +93,10 @@ class Journal:
         rows = np.frombuffer(boxes, "<f8").reshape(-1, 7)
         return TileResult(Detections(rows[:, :5], rows[:, 5], rows[:, 6].astype(np.int64)), low, high)
 
+    def holds_work(self) -> bool:
+        query = "SELECT 1 FROM tiles UNION ALL SELECT 1 FROM inputs WHERE outputs != 'null' LIMIT 1"
+        return self._database.execute(query).fetchone() is not None
+
     def _commit_now_and_then(self) -> None:
         if time.monotonic() - self._committed > _COMMIT_SECONDS:
             self._database.commit()
@@ -101,7 +105,7 @@ class Journal:
 
 @contextmanager
 def open_journal(path: Path | None) -> Iterator[Journal]:
-    """Holds the file for this process alone. With no path, the journal is temporary."""
+    """Holds the file for this process alone. It is removed if it ends with no work in it, or has no path."""
     shown = path or Path("the temporary folder")
     try:
         if path:
@@ -109,6 +113,7 @@ def open_journal(path: Path | None) -> Iterator[Journal]:
         connection = sqlite3.connect(path or "", timeout=0)
     except (OSError, sqlite3.Error) as error:
         raise cannot_write(shown.parent, getattr(error, "strerror", None) or first_line(error)) from error
+    journal = None
     try:
         connection.execute("PRAGMA locking_mode = EXCLUSIVE")
         (version,) = connection.execute("PRAGMA user_version").fetchone()
@@ -118,7 +123,8 @@ def open_journal(path: Path | None) -> Iterator[Journal]:
                 "upgrade FressDet"
             )
         connection.executescript(_SCHEMA)
-        yield Journal(connection)
+        journal = Journal(connection)
+        yield journal
     except sqlite3.Error as error:
         kind = getattr(error, "sqlite_errorname", "")
         if kind.startswith("SQLITE_BUSY"):
@@ -129,6 +135,10 @@ def open_journal(path: Path | None) -> Iterator[Journal]:
             raise FressDetError(f"{shown}: is damaged ({error}); delete it to start the job afresh") from error
         raise cannot_write(shown, first_line(error)) from error
     finally:
+        is_empty = False
         with suppress(sqlite3.Error):  # on a full disk, the last commit stands
             connection.commit()
+            is_empty = journal is not None and not journal.holds_work()
         connection.close()
+        if path and is_empty:
+            path.unlink(missing_ok=True)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fressdet.commands.flags import with_flags
-from fressdet.errors import InputError, UsageError
+from fressdet.errors import UsageError
 from fressdet.extras import require
 from fressdet.pipeline.options import RULES, Options
 from fressdet.terminal import DeviceOption, ModelOption, PrecisionOption, ThreadsOption, messages, progress_bar
@@ -105,22 +105,13 @@ def detect(
                     Reporter(messages.print, progress),
                     summary,
                 ).run()
-        except (InputError, UsageError):
-            _forget(destination.journal, summary)
-            raise
         except KeyboardInterrupt:
             messages.print("Stopped." + " Run the same command to resume." * bool(destination.journal))
             raise typer.Exit(130) from None
+    # After a failure the journal stays, so that the next run redoes only what failed.
     if destination.journal and not summary.failures:
         destination.journal.unlink(missing_ok=True)
-    _forget(destination.journal, summary)
     _report(summary, out, time.monotonic() - started)
-
-
-def _forget(journal: Path | None, summary: "Summary") -> None:
-    """After a failure the journal stays if it holds work, so that the next run redoes only what failed."""
-    if journal and not (summary.finished or summary.tiles_run or summary.tiles_resumed):
-        journal.unlink(missing_ok=True)
 
 
 def _workers(model: str, hardware: "Hardware", cluster: str | None) -> "Workers":

@@ -146,6 +146,15 @@ def test_ctrl_c_resumes_inside_a_raster_with_the_same_result(command, big, stop_
     assert not list(tmp_path.glob(".*"))
 
 
+def test_progress_outlasts_a_run_that_cannot_reach_its_input(command, big, stop_after, tmp_path):
+    stop_after(5)
+    command(*MOSAIC, "a.geojson")
+    away = big.rename(tmp_path / "unmounted")
+    assert command(*MOSAIC, "a.geojson").code == 1
+    away.rename(big)
+    assert "5 tiles done" in command(*MOSAIC, "a.geojson").err
+
+
 @pytest.mark.parametrize("change", ["conf", "model", "big.tif"])
 def test_a_change_is_noticed(command, big, stop_after, change):
     stop_after(5)
