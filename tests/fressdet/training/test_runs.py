@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 
+from fressdet.model.architecture import Architecture
 from fressdet.model.locate import open_checkpoint
 from fressdet.training import learner, loss, trainer, validation
 from support import real_data, write_dataset
@@ -109,7 +110,8 @@ def test_fine_tuning_the_authors_checkpoint_onto_other_bands_and_our_decoding(co
     data.write_text(data.read_text() + "bands: [red, green, blue]\n")
     assert command("train", data, "--out", "run", "--from", real_data("release", "seeded_best.pt")).code == 0
     tuned = open_checkpoint(tmp_path / "run")
-    assert (tuned.spec.architecture.decoding, len(tuned.spec.bands), len(tuned.spec.classes)) == ("exact", 3, 4)
+    assert tuned.spec.architecture.decoding == Architecture().decoding
+    assert (len(tuned.spec.bands), len(tuned.spec.classes)) == (3, 4)
     np.testing.assert_allclose(tuned.weights["ups.0.weight"], release.weights["ups.0.weight"], atol=1e-3)
 
 
