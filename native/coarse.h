@@ -94,25 +94,25 @@ class CoarseProjection {
     return largest;
   }
 
-  static ALWAYS_INLINE auto terms_at(const float* pixel, int slot_stride) {
+  // Calls `take(term, value)`. `slot(number)` loads a vector, or one of each of two pixels.
+  template <class Slot, class Take>
+  static ALWAYS_INLINE void for_each_term(Slot slot, Take take) {
     if constexpr (kParts == 1)
-      return std::array<Vec, 1>{load(pixel)};
+      take(0, slot(0));
     else
-      return to_fourier(load(pixel), load(pixel + slot_stride), load(pixel + 2 * slot_stride),
-                        load(pixel + 3 * slot_stride));
+      to_fourier(slot(0), slot(1), slot(2), slot(3), take);
   }
 
   NEVER_INLINE void measure(const Pixels& pixels, Quad* steps, Quad* gains) const {
     const int slot_stride = matrix_.depth_vectors() * kLanes;
     for (int pixel = 0; pixel < pixels.count + pixels.count % 2; ++pixel) {
       Bundle largest{};
-      for (int channel = 0; channel < slot_stride; channel += kLanes) {
-        const auto terms = terms_at(pixels.at[pixel] + channel, slot_stride);
-        for (int term = 0; term < kProducts; ++term) {
-          Vec& own = largest.part[kScaleOf[term]];
-          own = larger_size(own, terms[term]);
-        }
-      }
+      for (int channel = 0; channel < slot_stride; channel += kLanes)
+        for_each_term([&](int slot) { return load(pixels.at[pixel] + slot * slot_stride + channel); },
+                      [&](int term, Vec value) {
+                        Vec& own = largest.part[kScaleOf[term]];
+                        own = larger_size(own, value);
+                      });
       const float zero_or_nan = 0 * pixels.at[pixel][0];  // an overflow upstream must still show in the results
       steps[pixel] = (maxima(largest) + (kTiny + zero_or_nan)) * (1 / Int8::kLargestOperand);
       gains[pixel] = 1 / steps[pixel];
@@ -128,11 +128,14 @@ class CoarseProjection {
       const float *first_pixel = pixels.at[pixel], *second_pixel = pixels.at[pixel + 1];
       Int8::Operand* to = block + pixel / 2;
       for (int channel = 0; channel < slot_stride; channel += kLanes, to += kBlockPairs) {
-        const auto first = terms_at(first_pixel + channel, slot_stride);
-        const auto second = terms_at(second_pixel + channel, slot_stride);
-        for (int term = 0; term < kProducts; ++term)
-          to[term * layer_stride] = Int8::pack(multiply_add(first[term], first_gain.part[kScaleOf[term]], zero),
-                                               multiply_add(second[term], second_gain.part[kScaleOf[term]], zero));
+        const auto both = [&](int slot) {
+          const int at = slot * slot_stride + channel;
+          return TwoRows{load(first_pixel + at), load(second_pixel + at)};
+        };
+        for_each_term(both, [&](int term, const TwoRows& values) {
+          to[term * layer_stride] = Int8::pack(multiply_add(values.first, first_gain.part[kScaleOf[term]], zero),
+                                               multiply_add(values.second, second_gain.part[kScaleOf[term]], zero));
+        });
       }
     }
   }

@@ -11,10 +11,15 @@
 
 namespace fressdet {
 
-template <class Value>
-ALWAYS_INLINE std::array<Value, 5> to_fourier(Value a, Value b, Value c, Value d) {
+// Calls `take(term, value)` for the five terms of four slots.
+template <class Value, class Take>
+ALWAYS_INLINE void to_fourier(Value a, Value b, Value c, Value d, Take take) {
   const Value even = a + c, odd = b + d, real = a - c, imaginary = b - d;
-  return {even + odd, even - odd, real + imaginary, imaginary, real};
+  take(0, even + odd);
+  take(1, even - odd);
+  take(2, real + imaginary);
+  take(3, imaginary);
+  take(4, real);
 }
 
 // The four slots, from the five products.

@@ -119,7 +119,7 @@ class Matrix {
   static Panel make_panel(int first, int vectors) {
     if constexpr (kVectors > 1)
       if (vectors < kVectors) return make_panel<kVectors - 1>(first, vectors);
-    constexpr int kRows = kMostSums / kVectors >= 12 ? 12 : kVectors > 2 ? 6 : kMostSums / kVectors;
+    constexpr int kRows = std::min(kMostSums / kVectors, 12);
     static_assert(kBlock % kRows == 0 && kRows % 2 == 0);
     constexpr int kThird = 2 * ceil_div(kRows, 6), kTwoThirds = 2 * ceil_div(kRows, 3);  // in whole pairs
     return {first,

@@ -139,10 +139,10 @@ class Projection {
           return P::enter(load(first + at) * first_gain, load(second + at) * second_gain);
         };
         if constexpr (kParts == 1) {
-          *to = P::pack(enter(0));
+          P::put(*to, enter(0));
         } else {
-          const auto terms = to_fourier(enter(0), enter(1), enter(2), enter(3));
-          for (int term = 0; term < kProducts; ++term) to[term * layer_stride] = P::pack(terms[term]);
+          to_fourier(enter(0), enter(1), enter(2), enter(3),
+                     [=](int term, const auto& pair) { P::put(to[term * layer_stride], pair); });
         }
       }
     }

@@ -1,6 +1,6 @@
 // How a matrix product stores its operands. The build picks one precision for each library.
 //
-// Rows enter two at a time, as a Pair that can still be added and subtracted, and are then packed into an Operand.
+// Rows enter two at a time, as a Pair that can still be added and subtracted, and are then put into an Operand.
 // Each 32-bit word of an operand holds kDepthStep channels of one row, and `word_at` says where a row's words lie.
 // Where `accumulate` is in assembly, it is because from the intrinsics GCC copies or spills the sums as it goes.
 #pragma once
@@ -25,7 +25,7 @@ struct Float32 {
   static constexpr bool kIsScaled = false;
 
   static ALWAYS_INLINE Pair enter(Vec first, Vec second) { return {first, second}; }
-  static ALWAYS_INLINE Operand pack(Pair pair) { return pair; }
+  static ALWAYS_INLINE void put(Operand& to, const Pair& pair) { to.first = pair.first, to.second = pair.second; }
   static constexpr int word_at(int row, int word) { return row * kLanes + word; }
   static Vec pack_weights(const Vec* steps) { return steps[0]; }
   static ALWAYS_INLINE Sum accumulate(Sum sum, Vec word, Vec weights) {
@@ -48,7 +48,9 @@ struct BFloat16 {
   static constexpr bool kIsScaled = false;
 
   static ALWAYS_INLINE Pair enter(Vec first, Vec second) { return {first, second}; }
-  static ALWAYS_INLINE Operand pack(Pair pair) { return Vec(_mm512_cvtne2ps_pbh(pair.second, pair.first)); }
+  static ALWAYS_INLINE void put(Operand& to, const Pair& pair) {
+    to = Vec(_mm512_cvtne2ps_pbh(pair.second, pair.first));
+  }
   static constexpr int word_at(int row, int word) { return row * kLanes / 2 + word; }
   static Vec pack_weights(const Vec* steps) {
     const auto widen = [](Vec values) { return _mm512_cvtepu16_epi32(__m256i(_mm512_cvtneps_pbh(values))); };
@@ -82,7 +84,7 @@ struct Int16 {
     return Pair(_mm256_packs_epi32(__m256i(nearest(first)), __m256i(nearest(second))));
   }
 #endif
-  static ALWAYS_INLINE Operand pack(Pair pair) { return pair; }
+  static ALWAYS_INLINE void put(Operand& to, Pair pair) { to = pair; }
   // Packing leaves four channels of the first row, then four of the second, and so on.
   static constexpr int word_at(int row, int word) { return row / 2 * kLanes + row % 2 * 2 + word / 2 * 4 + word % 2; }
   static Vec pack_weights(const Vec* steps) {

@@ -7,12 +7,12 @@ from typing import Any
 
 from fressdet.errors import FressDetError, ModelError, first_line
 from fressdet.files import write_atomically
-from fressdet.model.architecture import STAGE_WIDTHS
+from fressdet.model.architecture import SIZES
 from fressdet.runtime.engine_file import Profile
 from fressdet.runtime.exported import IMAGE_INPUT
 from fressdet.spelling import option
 
-PLUGIN_LAYERS = 2 * len(STAGE_WIDTHS)  # a warp in each stage, and as many ReCoW blocks
+PLUGIN_LAYERS = 2 * len(SIZES["full"].stages)  # a warp in each stage, and as many ReCoW blocks
 
 
 def parse_network(

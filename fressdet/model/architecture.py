@@ -73,7 +73,6 @@ SIZES = {
         angle_branch=(32, 32, 32),
     ),
 }
-STAGE_WIDTHS = SIZES["full"].stages
 
 _CHOICES: dict[str, tuple[object, ...]] = {
     "size": tuple(SIZES),
