@@ -1,10 +1,12 @@
 """ONNX Runtime with its telemetry off, and sessions that survive a fork. Import `onnxruntime` only from here."""
 
+import contextvars
 import ctypes
 import os
 import threading
 import weakref
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 __all__ = ["ForkSafeSession", "onnxruntime"]
@@ -27,7 +29,9 @@ class ForkSafeSession:
 
     def __init__(self, start: Callable[[], Any]) -> None:
         self._start, self._lock = start, threading.Lock()
-        self._session = start()
+        # The first session resets how its thread treats subnormal numbers, so the caller's thread does not start it.
+        with ThreadPoolExecutor(1) as starter:
+            self._session = starter.submit(contextvars.copy_context().run, start).result()
         _living.add(self)
 
     def get(self) -> Any:

@@ -1,6 +1,7 @@
 """A detector is a guest in its caller's process."""
 
 import os
+import platform
 import subprocess
 import sys
 
@@ -39,6 +40,19 @@ for uses_it in (True, False):
 np.testing.assert_equal(backend.run(pixels), expected)
 """
 
+FLUSH_SUBNORMALS = """
+import ctypes
+from fressdet import Detector
+
+libm, state, smallest = ctypes.CDLL("libm.so.6"), (ctypes.c_uint32 * 8)(), float("5e-324")
+libm.fegetenv(state)
+state[7] |= 0x8040  # flush to zero, in x86's control register
+libm.fesetenv(state)
+print(smallest * 2 == 0)
+Detector("demo")
+print(smallest * 2 == 0)
+"""
+
 
 def printed_by(code, **variables):
     environment = {key: value for key, value in (os.environ | variables).items() if value is not None}
@@ -54,3 +68,8 @@ def test_telemetry_is_off_unless_the_user_has_chosen(users, at_import, stays_set
 def test_a_forked_child_runs_on_threads_of_its_own_and_exits():
     (threads,) = printed_by(FORK)
     assert int(threads) >= 3
+
+
+@pytest.mark.skipif((platform.libc_ver()[0], platform.machine()) != ("glibc", "x86_64"), reason="sets x86's flags")
+def test_the_callers_choice_to_flush_subnormal_numbers_stays():
+    assert printed_by(FLUSH_SUBNORMALS) == ["True", "True"]

@@ -1,3 +1,5 @@
+import lzma
+
 import numpy as np
 import pytest
 from onnx import helper, numpy_helper
@@ -8,7 +10,7 @@ from fressdet.pipeline.runner import INTEGER_TYPES, run_tiles
 from fressdet.runtime.onnx_runner import OnnxRunner
 from fressdet.threads import usable_cpus
 from fressdet_export.graph import build_model
-from support import golden
+from support import ROOT, golden
 
 BUILDS = [build for build in native.available() if build != native.BFLOAT16]
 EVERY_BUILD = list(dict.fromkeys([*native.available(), *map(native.fast_twin, BUILDS)]))
@@ -90,6 +92,15 @@ def test_an_edited_graph_runs_its_bodies_and_says_so(model, scene, edit):
     assert runner.backend.startswith("stock")
     expected = OnnxRunner(model, "demo", BUILDS[-1]).run(pixels.astype(np.float32))
     np.testing.assert_allclose(runner.run(pixels.astype(np.float32)).scores, expected.scores, atol=1e-4)
+
+
+def test_a_file_that_the_first_release_exported_runs_on_the_native_ops():
+    stored = lzma.decompress((ROOT / "tests" / "formats" / "1" / "model.onnx.xz").read_bytes())
+    runner, stock = (OnnxRunner(stored, "stored", build) for build in (BUILDS[-1], native.STOCK))
+    assert runner.is_native
+    pixels = np.random.default_rng(0).uniform(0, 255, (1, len(runner.spec.bands), 64, 128)).astype(np.float32)
+    for actual, expected in zip(runner.run(pixels), stock.run(pixels), strict=True):
+        np.testing.assert_allclose(actual, expected, atol=2e-3, rtol=1e-3)
 
 
 def test_weights_of_the_wrong_shape_are_refused():
