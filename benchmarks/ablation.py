@@ -1,6 +1,6 @@
-"""Short training runs at equal steps, on the data in FRESSDET_DATA: python benchmarks/ablation.py parts|infrared DIR
+"""Short training runs at equal steps, on the data in FRESSDET_DATA: python benchmarks/ablation.py COMPARISON DIR
 
-A stopped comparison goes on where it was.
+The comparisons are parts, infrared and designs. A stopped comparison goes on where it was.
 """
 
 import subprocess
@@ -26,6 +26,15 @@ COMPARISONS = {
             "no ReCoW": ("recow=off", {}),
             "plain head": ("head=plain", {}),
             "all three at warp_rate 1": ("", {"recipe": {"warp_rate": 1}}),
+        },
+    ),
+    "designs": (
+        "ships",
+        {"epochs": 1.37, "batch": 4, "crops": [128, 128, 192], "warmup_epochs": 0.1, "warp_rate": 0.02},
+        {
+            "full": ("size=full,decoding=continuous", {}),
+            "small": ("size=small,decoding=continuous", {}),
+            "small with exact decoding": ("size=small,decoding=exact", {}),
         },
     ),
     "infrared": (

@@ -5,7 +5,7 @@ Accuracy against rotation comes from `fressdet eval --rotate`.
 
 import sys
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
@@ -86,8 +86,10 @@ def plot_features(network: FressDet, pixels: torch.Tensor, path: Path) -> None:
 def print_iou_by_angle(model: str, samples: list[Sample]) -> None:
     """Turning the images fills every bin, whatever angles the objects have."""
     backend, angles, ious = load_backend(model, Hardware()), [], []
-    for found, truth in (predict(backend, sample, degrees) for sample in samples for degrees in (0, 15, 30, 45)):
-        angles += np.abs((np.degrees(truth.boxes[:, 4]) + 45) % 90 - 45).tolist()
+    for sample, degrees in product(samples, (0, 15, 30, 45)):
+        found, truth = predict(backend, sample, degrees)
+        seen_at = np.degrees(truth.boxes[:, 4]) - degrees  # the boxes come back in the upright image
+        angles += np.abs((seen_at + 45) % 90 - 45).tolist()
         ious += iou_matrix(truth.boxes, found[found.scores >= 0.1].boxes).max(1, initial=0).tolist()
     groups = [np.array(ious)[np.digitize(angles, ANGLE_BINS[1:-1]) == index] for index in range(len(ANGLE_BINS) - 1)]
     header = [f"{low}-{high}" for low, high in pairwise(ANGLE_BINS)]
