@@ -43,8 +43,9 @@ class Learner:
         self.average = copy.deepcopy(self.network).eval().requires_grad_(False)
         self.device, self._recipe, self._team = device, recipe, team
         self.kernels = best_build() if device.type == "cpu" else None
-        # The kernels' float32 is faster than PyTorch's bfloat16.
-        self.precision = None if self.kernels else mixed_precision(device)
+        # The kernels' float32 is faster than PyTorch's bfloat16, but they do little for another group or backbone.
+        is_on_kernels = self.kernels and not {"group", "backbone"} & network.spec.architecture.variations.keys()
+        self.precision = None if is_on_kernels else mixed_precision(device)
         if device.type == "cpu":
             keep_freed_memory(self)
         # Walking the modules for these would cost every step several milliseconds.

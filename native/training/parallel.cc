@@ -2,6 +2,10 @@
 
 #include <atomic>
 
+#if defined(__SSE__)
+#include <xmmintrin.h>
+#endif
+
 namespace fressdet::training {
 namespace {
 
@@ -23,9 +27,9 @@ struct Job {
 struct FlushSubnormals {
 #if defined(__SSE__)
   static constexpr unsigned kFlushInputsAndResults = 0x8040;
-  const unsigned before = __builtin_ia32_stmxcsr();
-  FlushSubnormals() { __builtin_ia32_ldmxcsr(before | kFlushInputsAndResults); }
-  ~FlushSubnormals() { __builtin_ia32_ldmxcsr(before); }
+  const unsigned before = _mm_getcsr();
+  FlushSubnormals() { _mm_setcsr(before | kFlushInputsAndResults); }
+  ~FlushSubnormals() { _mm_setcsr(before); }
 #endif
 };
 

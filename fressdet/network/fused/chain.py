@@ -60,6 +60,8 @@ class Layer(KernelFunction):
         link: Link,
         is_gelu: bool,
     ) -> tuple[Tensor, Tensor | None]:
+        if weight is not None:
+            assert feature.shape[-1] == weight.shape[1 if link.kernel == "pointwise" else 0]
         out_width = feature.shape[-1] if weight is None else len(weight)
         out = feature.new_empty(*feature.shape[:-1], out_width)
         out_statistics = feature.new_empty(2, out_width) if link.norm else None
