@@ -9,6 +9,7 @@ from torch import Tensor, distributed
 
 from fressdet.errors import UsageError
 from fressdet.runtime.devices import parse_device
+from fressdet.spelling import option
 from fressdet.threads import usable_cpus
 
 _LONGEST_VALIDATION = timedelta(hours=6)  # the others wait while the leader validates
@@ -25,7 +26,7 @@ class Team:
             if gpu >= torch.cuda.device_count():
                 raise UsageError(
                     f"PyTorch sees {torch.cuda.device_count()} GPUs, and GPU {gpu} was asked for; "
-                    "install its CUDA build, or use --device cpu"
+                    f"install its CUDA build, or use {option('device', 'cpu')}"
                 )
             torch.cuda.set_device(gpu)
         self.device = torch.device("cpu") if gpu is None else torch.device("cuda", gpu)

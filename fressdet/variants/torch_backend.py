@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from fressdet.errors import ModelError, UsageError
 from fressdet.model.checkpoint import Checkpoint
 from fressdet.model.decode import Prediction
+from fressdet.spelling import option
 from fressdet.threads import usable_cpus
 from fressdet.variants.build import build_network
 
@@ -19,10 +20,13 @@ class TorchBackend:
         self, checkpoint: Checkpoint, name: str, gpu: int | None, threads: int | None, precision: str | None
     ) -> None:
         if precision == "bfloat16":
-            raise UsageError(f"{name}: is a variant, which runs in PyTorch and in float32 only; leave out --precision")
+            raise UsageError(
+                f"{name}: is a variant, which runs in PyTorch and in float32 only; leave out {option('precision')}"
+            )
         if gpu is not None and gpu >= torch.cuda.device_count():
             raise ModelError(
-                f"{name}: runs in PyTorch, which sees no GPU {gpu}; install its CUDA build, or use --device cpu"
+                f"{name}: runs in PyTorch, which sees no GPU {gpu}; "
+                f"install its CUDA build, or use {option('device', 'cpu')}"
             )
         self._threads = threads or min(torch.get_num_threads(), usable_cpus())
         device = "cpu" if gpu is None else f"cuda:{gpu}"
