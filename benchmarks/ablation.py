@@ -53,6 +53,7 @@ def main(comparison: str, out: Path) -> None:
         dataset = base | keys | {"recipe": base["recipe"] | changes | keys.get("recipe", {}) | {"validations": 1}}
         folder.mkdir(parents=True, exist_ok=True)
         (folder / "data.yaml").write_text(yaml.safe_dump(dataset))
+        arch = f"decoding=exact,{arch}"  # that of the documented runs, unless a run names its own
         subprocess.run(
             [*FRESSDET, "train", folder / "data.yaml", "--out", folder, "--arch", arch, "--resume"], check=True
         )

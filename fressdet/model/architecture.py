@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fressdet.errors import UsageError
+from fressdet.spelling import option
 
 SLOTS = 4  # the quarter turns of C4
 LATENT_WIDTH = 64
@@ -65,7 +66,7 @@ SIZES = {
     ),
     "small": Widths(
         stages=(16, 32, 64, 128),
-        hidden=(32, 64, 128, 256),
+        hidden=(16, 64, 128, 256),
         ups=(64, 32),
         downs=(32, 64),
         class_branch=(32, 32, 32),
@@ -144,7 +145,7 @@ def parse_architecture(text: str, base: Architecture = PRESETS["default"]) -> Ar
             choices[key] = int(value) if value.isdecimal() else value
         else:
             raise UsageError(
-                f"--arch has {pair.strip()!r}; give preset=default or release, or set {', '.join(_CHOICES)}"
+                f"{option('arch')} has {pair.strip()!r}; give preset=default or release, or set {', '.join(_CHOICES)}"
             )
     return replace(base, **choices)
 

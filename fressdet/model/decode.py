@@ -6,7 +6,7 @@ sizes and an angle from +x toward +y; the first size lies along the angle and ne
 A model records one of three decodings:
 
 - `continuous`: the sides run along the image's axes, and the angle logits say how the box leans between them.
-  It turns exactly with the input, and has no angle at which the outputs must jump.
+  It turns exactly with the input, and an oblong box has no angle at which the outputs must jump.
 - `exact`: the sides run along the box, and the angle is taken modulo a quarter turn. It also turns exactly with
   the input, but at 45 degrees the angle and the sides must jump together.
 - `release`: the authors' own, which does not turn with the input.

@@ -7,7 +7,7 @@ from fressdet.errors import ModelError
 from fressdet.model.checkpoint import Checkpoint, load_checkpoint
 from fressdet.model.release import load_release
 
-BUNDLED = ("demo", "ships", "trees")
+BUNDLED = ("demo", "demo-small", "ships", "trees")
 ONNX_SUFFIX = ".onnx"
 ENGINE_SUFFIXES = (".engine", ".plan")
 _CHECKPOINT_SUFFIXES = (".safetensors", ".pt", ".pth")

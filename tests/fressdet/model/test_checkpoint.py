@@ -9,13 +9,15 @@ import numpy as np
 import pytest
 import safetensors.numpy
 
-from fressdet import FressDetError, ModelError, UsageError
+from fressdet import Detector, FressDetError, ModelError, UsageError
+from fressdet.evaluation.metrics import rank
 from fressdet.files import replacing
 from fressdet.model import cost
 from fressdet.model.architecture import PRESETS, Architecture, coordinate_encoding, parse_architecture
 from fressdet.model.checkpoint import Checkpoint, save_checkpoint
 from fressdet.model.locate import BUNDLED, locate, open_checkpoint
 from fressdet.model.parameters import weight_shapes
+from fressdet.synthetic.scene import TRAINING_SEEDS, make_scene
 from fressdet.variants.build import build_network
 from support import plain_spec, real_data
 
@@ -30,8 +32,8 @@ def test_a_checkpoint_keeps_everything(tmp_path):
 
 
 @pytest.mark.parametrize("name", BUNDLED)
-def test_bundled_models_are_the_default_network_in_float16(name):
-    assert open_checkpoint(name).spec.architecture == Architecture()
+def test_bundled_models_export_and_are_float16(name):
+    assert open_checkpoint(name).spec.architecture.variations == {}
     assert {value.dtype.name for value in safetensors.numpy.load_file(locate(name)).values()} == {"float16"}
 
 
@@ -102,3 +104,10 @@ def test_a_failed_write_leaves_the_old_file_alone(tmp_path):
         partial.write_text("half")
         raise OSError(28, "No space left on device")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_demo_small_finds_every_vehicle_of_the_demo_and_nothing_else():
+    pixels, truth = make_scene(TRAINING_SEEDS)
+    found = Detector("demo-small").detect(pixels)
+    assert len(found) == 48
+    assert rank([(found, truth)]).hits[:, 0].all()

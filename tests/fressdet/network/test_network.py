@@ -51,8 +51,9 @@ def detect(checkpoint, pixels, conf=None):
     return Scan(checkpoint.spec, open_source(pixels), Options(conf)).run(network)
 
 
-def test_detections_turn_with_the_input(scene):
-    checkpoint, pixels = open_checkpoint("demo"), scene.pixels[:, :251, :330]
+@pytest.mark.parametrize("model", ["demo", "demo-small"])  # the exact decoding, and the continuous one
+def test_detections_turn_with_the_input(scene, model):
+    checkpoint, pixels = open_checkpoint(model), scene.pixels[:, :251, :330]
     upright = detect(checkpoint, pixels)
     assert_same_boxes(turned(upright.corners, 330), detect(checkpoint, np.rot90(pixels, 1, (1, 2))))
 

@@ -42,8 +42,9 @@ def test_a_variant_learns_reloads_turns_and_exports_or_is_refused(arch, tmp_path
     spec = plain_spec(**vars(architecture))
     learner = Learner(build_network(spec), Recipe(learning_rate=0.002), Team("cpu"))
     learner.schedule(0, 1)
-    losses = [learner.learn(batch, step) for step in range(6)]
-    assert losses[-1][0] < 0.85 * losses[0][0] and losses[-1][2] < losses[0][2]
+    box_losses, _, side_losses = torch.stack([learner.learn(batch, step) for step in range(6)]).T
+    assert box_losses[3:].min() < 0.75 * box_losses[0]  # with no warm-up, the lean overshoots in some steps
+    assert side_losses[-1] < side_losses[0]
 
     # Six steps leave the running statistics far behind, and the features of a network that uses them all alike.
     with torch.no_grad():
