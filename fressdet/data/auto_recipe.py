@@ -20,6 +20,7 @@ _CPU_LEARNING_RATE = 0.004
 _WARMUP_STEPS = 150
 _VALIDATION_COST = 0.2  # of validating on a pixel, over training on one
 _VALIDATION_SHARE = 0.05  # of the run
+_OBJECTS_A_VALIDATION = 25
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,6 @@ def choose_recipe(
     step_pixels = batch * max(crops) ** 2
     epoch_pixels = max(sum(sample.ground.area for sample in train) * zoom**2, step_pixels)
     run_pixels = step_pixels * np.clip(120 * math.sqrt(len(boxes)), 600, 6000)
-    validation_pixels = sum(sample.ground.area for sample in val) * zoom**2
     learning_rate = _rounded(_CPU_LEARNING_RATE * machine.batch_factor**0.25)
     return Recipe(
         epochs=_rounded(run_pixels / epoch_pixels),
@@ -70,7 +70,7 @@ def choose_recipe(
         scale=0 if are_points else 0.4,
         gain=0.15 if are_points else 0.25,
         zoom=zoom,
-        validations=int(np.clip(_VALIDATION_SHARE * run_pixels / (_VALIDATION_COST * validation_pixels), 2, 10)),
+        validations=_validations(val, zoom, run_pixels),
     )
 
 
@@ -97,6 +97,13 @@ def _crops(lengths: Floats) -> tuple[int, ...]:
     large = int(np.clip(math.ceil(1.1 * np.percentile(lengths, 99) / 64) * 64, small + 64, 640))
     middle = (small + large) // 64 * 32
     return (small, large) if large == small + 64 else (small, small, middle, small, large)
+
+
+def _validations(val: Sequence[Sample], zoom: float, run_pixels: float) -> int:
+    """The best of many validations on few objects is only the luckiest, and often comes before the model is trained."""
+    cost = _VALIDATION_COST * sum(sample.ground.area for sample in val) * zoom**2
+    affordable = int(np.clip(_VALIDATION_SHARE * run_pixels / cost, 2, 10))
+    return min(affordable, 1 + sum(len(sample.truth) for sample in val) // _OBJECTS_A_VALIDATION)
 
 
 def _rounded(value: float) -> float:

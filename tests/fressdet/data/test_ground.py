@@ -185,3 +185,9 @@ def test_no_crop_is_all_nodata(labelled, tmp_path):
     write_raster(tmp_path / "images" / "a.tif", pixels, nodata=0)
     sampler = CropSampler(labelled({"labels/a.txt": "10 10 50 10 50 20 10 20 ship"}).samples, plain_spec(1), RECIPE)
     assert (sampler.batch(0).pixels.amin((1, 2, 3)) < 31).all()
+
+
+def test_labels_in_one_corner_of_a_raster_suggest_an_area(ortho, tmp_path):
+    assert not any("area" in line for line in ortho("val: 0.2")[0].warnings())
+    write_raster(tmp_path / "ortho.tif", np.zeros((1, 3 * SIDE, 3 * SIDE), np.uint8), **UTM)
+    assert any("give that as area" in line for line in ortho("val: 0.2")[0].warnings())

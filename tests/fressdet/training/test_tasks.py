@@ -96,6 +96,7 @@ def test_the_recipe_follows_the_objects_and_the_machine():
     usual = recipe_for(random_boxes(0, 300, 4000, (15, 60)))
     assert usual.zoom == 1
     assert usual.rotate > 0
+    assert recipe_for(random_boxes(0, 10, 4000, (15, 60))).validations == 1 < usual.validations
     assert recipe_for(random_boxes(0, 300, 4000, (3, 9))).zoom >= 2
     assert recipe_for(random_boxes(0, 300, 4000, (150, 400))).zoom <= 0.5
     assert max(recipe_for(random_boxes(0, 300, 4000, (15, 60)) * (1, 1, 5, 1, 1)).crops) > max(usual.crops)
