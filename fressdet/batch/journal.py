@@ -16,7 +16,7 @@ from fressdet.files import cannot_write
 from fressdet.pipeline.scan import TileResult
 from fressdet.pipeline.tiling import Tile
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the tables of 1, with more settings and with mosaics, which its reader would not heed
 
 _COMMIT_SECONDS = 1.0  # the most work that a kill can lose, beside the tile in hand
 _SCHEMA = f"""

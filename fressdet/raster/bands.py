@@ -123,7 +123,7 @@ def _name_doubts(source: Source, choice: BandChoice, names: Sequence[str] | None
         return [f"{both}; reorder them with {_advice(source, [choice.data[place or 0] for place in places], names)}"]
     lost = [name for name, place in zip(names, places, strict=True) if place is None]
     if not all(map(meaning, given)):
-        return [f"{both}; put them in that order with {option('bands')}"]
+        return [f"{both}; if those names are right, put them in order with {option('bands')}"]
     lost = [name for name in lost if not any(same_band(name, other) for other in given)]
     return [f"{both}; {_is_missing(lost)}, so expect poor results, or use a model of these bands"]
 

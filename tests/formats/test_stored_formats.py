@@ -1,52 +1,75 @@
-"""Files as each format's first version wrote them. They are never made again: users hold files just like them.
+"""Files as each version of each format wrote them. They are never made again: users hold files just like them.
 
 The model's weights are a short repeating pattern, so that it compresses.
 """
 
 import json
 import lzma
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from fressdet.batch.journal import open_journal
-from fressdet.data.dataset_file import load_dataset
+from fressdet.batch import journal
+from fressdet.data import dataset_file
 from fressdet.loading import Hardware, load_backend
+from fressdet.model import checkpoint
 from fressdet.pipeline.tiling import Tile
-from fressdet.runtime.engine_file import Profile, read_engine
+from fressdet.runtime import engine_file, exported
 from support import plain_spec
 
-FIRST = Path(__file__).parent / "1"
+FOLDER = Path(__file__).parent
+SPECS = {
+    1: plain_spec(2, decoding="exact"),
+    2: replace(plain_spec(2, size="small", decoding="continuous"), reflectance=10_000, holdout_seed=3),
+}
+every_version = pytest.mark.parametrize("version", SPECS)
 
 
-def unpacked(name, folder):
-    (folder / name).write_bytes(lzma.decompress((FIRST / f"{name}.xz").read_bytes()))
+def unpacked(version, name, folder):
+    (folder / name).write_bytes(lzma.decompress((FOLDER / str(version) / f"{name}.xz").read_bytes()))
     return folder / name
 
 
+def test_the_newest_version_of_every_format_has_its_files_here():
+    for module in (checkpoint, exported, engine_file, journal, dataset_file):
+        assert module.FORMAT_VERSION in SPECS
+
+
+@every_version
 @pytest.mark.parametrize("name", ["model.safetensors", "model.onnx"])
-def test_a_model_gives_the_outputs_that_it_always_did(name, tmp_path):
-    backend = load_backend(unpacked(name, tmp_path), Hardware())
-    assert backend.spec == plain_spec(2)
+def test_a_model_gives_the_outputs_that_it_always_did(version, name, tmp_path):
+    backend = load_backend(unpacked(version, name, tmp_path), Hardware())
+    assert backend.spec == SPECS[version]
     prediction = backend.run((np.arange(2 * 32 * 64) * 7 % 255).astype(np.float32).reshape(1, 2, 32, 64))
-    for field, expected in json.loads((FIRST / "outputs.json").read_text()).items():
+    for field, expected in json.loads((FOLDER / str(version) / "outputs.json").read_text()).items():
         np.testing.assert_allclose(getattr(prediction, field)[0], expected, atol=3e-3, rtol=1e-3)
 
 
-def test_an_engines_metadata():
-    _, info = read_engine(FIRST / "model.engine")
-    assert (info.spec, info.profile, info.capability) == (plain_spec(2), Profile(2, 1024), 86)
+@every_version
+def test_an_engines_metadata(version):
+    _, info = engine_file.read_engine(FOLDER / str(version) / "model.engine")
+    assert (info.spec, info.profile, info.capability) == (SPECS[version], engine_file.Profile(2, 1024), 86)
 
 
-def test_batch_progress(tmp_path):
-    with open_journal(unpacked("job.progress", tmp_path)) as journal:
-        assert journal.begin_job({"conf": 0.5, "an option added later": None}) == []
-        assert journal.begin_input("b.tif", [2]) == (False, {"boxes": 3})
-        found = journal.result("a.tif", Tile(1, 2, None, None)).found
+@pytest.mark.parametrize(("version", "options"), [(1, {}), (2, {"nodata": "0.0", "mosaic": True})])
+def test_batch_progress(version, options, tmp_path):
+    with journal.open_journal(unpacked(version, "job.progress", tmp_path)) as progress:
+        assert progress.begin_job({"conf": 0.5, "an option added later": None} | options) == []
+        assert progress.begin_input("b.tif", [2]) == (False, {"boxes": 3})
+        found = progress.result("a.tif", Tile(1, 2, None, None)).found
+        members = progress.begin_input("the mosaic", [8, 8])[1]
     assert (found.boxes.tolist(), found.scores.tolist(), found.class_ids.tolist()) == ([[1, 2, 4, 3, 0.5]], [0.9], [1])
+    assert list(members or ()) == ["c.tif"] * (version - 1)
 
 
-def test_a_dataset_file():
-    dataset = load_dataset(FIRST / "dataset.yaml")
+def test_a_dataset_file_of_version_1():
+    dataset = dataset_file.load_dataset(FOLDER / "1" / "dataset.yaml")
     assert (dataset.classes, dataset.point_radius, dataset.recipe.crops) == (("car", "bus"), (6, "m"), (64, 128))
+
+
+def test_a_dataset_file_of_version_2():
+    dataset = dataset_file.load_dataset(FOLDER / "2" / "dataset.yaml")
+    assert (dataset.holdout, dataset.nodata, dataset.reflectance) == (0.2, -9999, 10_000)
+    assert dataset.areas["train"].name == "done.gpkg"
