@@ -6,6 +6,7 @@ from contextvars import copy_context
 from dataclasses import replace
 from typing import Protocol
 
+from fressdet.allocator import return_freed_memory
 from fressdet.errors import InputError, first_line
 from fressdet.loading import Hardware, load_backend
 from fressdet.model.locate import Model, is_engine, locate
@@ -53,11 +54,12 @@ class LocalWorkers:
         self._lanes = 2 if on_cpu and threads % 2 == 0 else 1
         self._backend = load_backend(model, replace(hardware, threads=threads // self._lanes))
         self.spec, self.largest_side = self._backend.spec, self._backend.largest_side
+        return_freed_memory(self)
         self._reader = ThreadPoolExecutor(1, "fressdet-reader")
         self._runners = ThreadPoolExecutor(self._lanes, "fressdet-runner")
 
     def capacity(self) -> int:
-        return self._lanes + 2
+        return self._lanes + 1
 
     def start(self, files: Sequence[str], scan: Scan, tiles: Sequence[Tile]) -> Collect:
         def begin(tile: Tile) -> Future[TileResult]:

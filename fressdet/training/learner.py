@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fressdet.allocator import keep_freed_memory
 from fressdet.data.recipe import Recipe
 from fressdet.model.checkpoint import Weights
 from fressdet.network.fressdet import FressDet
 from fressdet.network.fused.library import best_build, native_kernels
-from fressdet.training.allocator import keep_freed_memory
 from fressdet.training.crops import Batch
 from fressdet.training.loss import detection_loss
 from fressdet.training.team import Team
