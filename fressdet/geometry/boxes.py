@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 Floats = NDArray[np.float64]
 
 _UNIT_CORNERS = np.array([(-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5)])
+_FEW_POINTS = 16  # trying every pair of points takes memory by the cube of their number
 
 
 def canonical(boxes: ArrayLike) -> Floats:
@@ -30,18 +31,32 @@ def from_corners(corners: ArrayLike) -> Floats:
     if not len(points):
         return np.empty((0, 5))
     local = points - points[:, :1]  # so that distance from the origin costs no precision
-    # The envelope is a line or a point where the points are degenerate, so only its direction is taken.
-    outline, owner = shapely.get_coordinates(shapely.oriented_envelope(shapely.multipoints(local)), return_index=True)
+    edges = _joining_edges(points) if points.shape[1] <= _FEW_POINTS else _envelope_edge(local)
+    angles = np.arctan2(edges[..., 1], edges[..., 0])
+    cos, sin = np.cos(angles), np.sin(angles)
+    axes = np.stack([np.stack([cos, sin], -1), np.stack([-sin, cos], -1)], -2)
+    projected = np.einsum("neac,nkc->neak", axes, local)
+    low, high = projected.min(-1), projected.max(-1)
+    best = np.arange(len(points)), (high - low + 1e-9).prod(-1).argmin(1)
+    centres = points[:, 0] + np.einsum("na,nac->nc", (low + high)[best] / 2, axes[best])
+    return canonical(np.column_stack([centres, (high - low)[best], angles[best]]))
+
+
+def _joining_edges(points: Floats) -> Floats:
+    """The rectangle has a side along an edge of the hull, and every such edge joins two of the points.
+
+    Quadrilaterals on whole pixels often have two rectangles of the least area. This order chooses between them.
+    """
+    first, second = np.triu_indices(points.shape[1], 1)
+    return points[:, second] - points[:, first]
+
+
+def _envelope_edge(points: Floats) -> Floats:
+    """The first edge of GEOS's rectangle, shaped (n, 1, 2). Of degenerate points, that is a line or a point."""
+    outline, owner = shapely.get_coordinates(shapely.oriented_envelope(shapely.multipoints(points)), return_index=True)
     first = np.searchsorted(owner, np.arange(len(points)))
     second = np.minimum(first + 1, np.searchsorted(owner, np.arange(len(points)), side="right") - 1)
-    dx, dy = (outline[second] - outline[first]).T
-    angles = np.arctan2(dy, dx)
-    cos, sin = np.cos(angles), np.sin(angles)
-    axes = np.stack([cos, sin, -sin, cos], -1).reshape(-1, 2, 2)  # along, then across
-    projected = local @ axes.transpose(0, 2, 1)
-    low, high = projected.min(1), projected.max(1)
-    centres = points[:, 0] + ((low + high)[:, None] / 2 @ axes)[:, 0]
-    return canonical(np.column_stack([centres, high - low, angles]))
+    return (outline[second] - outline[first])[:, None]
 
 
 def transform(boxes: Floats, matrix: ArrayLike, shift: ArrayLike = (0, 0)) -> Floats:

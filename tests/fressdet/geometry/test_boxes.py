@@ -54,3 +54,13 @@ def test_a_box_overlaps_itself_fully(offset):
 def test_squares_45_degrees_apart():
     square = np.array([[0, 0, 10, 10, 0.0]])
     assert iou_matrix(square, square + np.array([0, 0, 0, 0, np.pi / 4]))[0, 0] == pytest.approx(0.5**0.5)
+
+
+def test_of_two_rectangles_of_the_least_area_the_one_along_the_first_edge_is_taken():
+    rhombus = np.array([(0, 0), (10, 0), (16, 8), (6, 8)])
+    np.testing.assert_allclose(from_corners([rhombus])[0], [8, 4, 16, 8, 0], atol=1e-9)
+
+
+def test_many_points_on_a_line_or_on_one_spot():
+    line, spot = np.linspace((0, 0), (30, 40), 50), np.full((50, 2), 7.0)
+    np.testing.assert_allclose(from_corners([line, spot])[:, :4], [[15, 20, 50, 0], [7, 7, 0, 0]], atol=1e-9)
