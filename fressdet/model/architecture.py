@@ -97,7 +97,7 @@ class Architecture:
     """The choices of `--arch`. Any `size`, `frequencies` and `decoding` export; the rest are the paper's variants."""
 
     frequencies: int = 8
-    decoding: str = "exact"
+    decoding: str = "continuous"
     group: int = SLOTS
     backbone: str = "speiwnet"
     spectral: str = "warp"
