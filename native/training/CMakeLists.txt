@@ -1,4 +1,4 @@
-# The kernels of a training step, which PyTorch calls through ctypes. As for the ops, each instruction set has a library.
+# The kernels of a training step, which PyTorch calls through ctypes. Each instruction set has its own library.
 function(add_training_kernels name)
   set(target fressdet_training_${name})
   add_library(${target} MODULE batch_norm.cc depthwise.cc gate.cc identity.cc layer_norm.cc parallel.cc pointwise.cc
