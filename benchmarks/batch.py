@@ -1,6 +1,6 @@
 """`fressdet detect` on large rasters and on many files: python benchmarks/batch.py DIR [speed | memory]
 
-It keeps about 2 GB of synthetic files in DIR.
+It keeps about 3 GB of synthetic files in DIR.
 """
 
 import sys
@@ -28,8 +28,8 @@ RUNS = 5
 PIECE, PIECE_STEP = 256, 224  # the files of a survey, which share 32 px
 
 
-def dense(folder: Path, size: int, compression: str = "DEFLATE") -> Path:
-    path = folder / f"{compression}-{size}.tif"
+def dense(folder: Path, size: int) -> Path:
+    path = folder / f"DEFLATE-{size}.tif"
     if not path.exists():
         scene, plain = demo_scene(), path.with_suffix(".plain")
         with rasterio.open(plain, "w", width=size, height=size, transform=TRANSFORM, **PROFILE) as dataset:
@@ -37,7 +37,7 @@ def dense(folder: Path, size: int, compression: str = "DEFLATE") -> Path:
             for top in range(0, size, scene.shape[1]):
                 rows = min(scene.shape[1], size - top)
                 dataset.write(strip[:, :rows], window=((top, top + rows), (0, size)))
-        rasterio.shutil.copy(plain, path, driver="COG", compress=compression, overviews="NONE", num_threads=THREADS)
+        rasterio.shutil.copy(plain, path, driver="COG", compress="DEFLATE", overviews="NONE", num_threads=THREADS)
         plain.unlink()
     return path
 
@@ -72,9 +72,9 @@ def run_command(image: Path, *options: str) -> tuple[float, float]:
     )
 
 
-def speed(folder: Path, compression: str) -> tuple[str, ...]:
+def speed(folder: Path) -> list[list[str]]:
     """The whole command against the same pixels from memory, in turn."""
-    path, detector, times = dense(folder, 10_000, compression), Detector("demo", threads=THREADS), []
+    path, detector, times = dense(folder, 10_000), Detector("demo", threads=THREADS), []
     with rasterio.open(path) as dataset:
         pixels = dataset.read()
     detector.detect(pixels[:, :3000, :3000])
@@ -84,7 +84,8 @@ def speed(folder: Path, compression: str) -> tuple[str, ...]:
         from_memory = time.perf_counter() - started
         whole, _ = run_command(path)
         times.append((whole, from_memory, whole / from_memory))
-    return compression, *(f"{median(column):.2f}" for column in zip(*times, strict=True))
+    rows = {**dict(enumerate(times, 1)), "median": map(median, zip(*times, strict=True))}
+    return [[str(name), *(f"{value:.2f}" for value in row)] for name, row in rows.items()]
 
 
 def memory(folder: Path) -> list[tuple[str, ...]]:
@@ -101,7 +102,6 @@ if __name__ == "__main__":
     root, parts = Path(sys.argv[1]), sys.argv[2:] or ["speed", "memory"]
     root.mkdir(parents=True, exist_ok=True)
     if "speed" in parts:
-        table = [speed(root, compression) for compression in ("DEFLATE", "ZSTD")]
-        print_table(("10,000 px square", "command, s", "from memory, s", "ratio"), table)
+        print_table(("run", "command, s", "from memory, s", "ratio"), speed(root))
     if "memory" in parts:
         print_table(("input", "s", "peak MB"), memory(root))
