@@ -82,26 +82,25 @@ def speed(folder: Path) -> list[list[str]]:
         started = time.perf_counter()
         detector.detect(pixels)
         from_memory = time.perf_counter() - started
-        whole, _ = run_command(path)
-        times.append((whole, from_memory, whole / from_memory))
+        whole, peak = run_command(path)
+        times.append((whole, from_memory, whole / from_memory, peak))
     rows = {**dict(enumerate(times, 1)), "median": map(median, zip(*times, strict=True))}
     return [[str(name), *(f"{value:.2f}" for value in row)] for name, row in rows.items()]
 
 
 def memory(folder: Path) -> list[tuple[str, ...]]:
-    jobs = {f"dense, {size:,} px square": (dense(folder, size),) for size in (3162, 10_000)}
+    jobs = {f"dense, {size:,} px square": (dense(folder, size),) for size in (3162, 4000, 10_000)}
     jobs |= {f"sparse, {size:,} px square": (sparse(folder, size),) for size in (5000, 50_000)}
     for rows, cols in ((15, 20), (50, 60)):
         jobs[f"{rows * cols:,} files as a mosaic"] = survey(folder, rows, cols), "--mosaic"
         jobs[f"{rows * cols:,} files into one layer"] = (survey(folder, rows, cols),)
-    figures = {name: run_command(*job) for name, job in jobs.items()}
-    return [(name, f"{seconds:.1f}", f"{peak:.0f}") for name, (seconds, peak) in figures.items()]
+    return [(name, f"{run_command(*job)[1]:.0f}") for name, job in jobs.items()]
 
 
 if __name__ == "__main__":
     root, parts = Path(sys.argv[1]), sys.argv[2:] or ["speed", "memory"]
     root.mkdir(parents=True, exist_ok=True)
     if "speed" in parts:
-        print_table(("run", "command, s", "from memory, s", "ratio"), speed(root))
+        print_table(("run", "command, s", "from memory, s", "ratio", "peak MB"), speed(root))
     if "memory" in parts:
-        print_table(("input", "s", "peak MB"), memory(root))
+        print_table(("input", "peak MB"), memory(root))

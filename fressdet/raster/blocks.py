@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fressdet.raster import buffers
 from fressdet.raster.window import Window
 
 _SMALLEST_CHUNK = 256  # small blocks and strips are handled in groups, which costs fewer calls
@@ -44,7 +45,7 @@ class SharedBlocks:
         turn = self._turn_of[window]
         if bands != self._bands:
             self._kept, self._bands = {}, bands
-        out = np.empty((len(bands), window.rows, window.cols), dtype)
+        out = buffers.empty((len(bands), window.rows, window.cols), dtype)
         chunks = self._chunks(window)
         missing = []
         for chunk in chunks:

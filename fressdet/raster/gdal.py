@@ -17,6 +17,7 @@ from rasterio.env import get_gdal_config
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from fressdet.errors import InputError, first_line, silencing
+from fressdet.raster import buffers
 from fressdet.raster.blocks import SharedBlocks
 from fressdet.raster.gdal_settings import CACHE_BYTES, reading_options
 from fressdet.raster.georeference import read_georeference
@@ -139,8 +140,9 @@ class GdalSource(Source):
         return self._decode(indices, window)
 
     def _decode(self, indices: Sequence[int], window: Window) -> NDArray[Any]:
+        pixels = buffers.empty((len(indices), window.rows, window.cols), self._dtypes[indices[0]])
         with self.opened() as dataset:
-            pixels: NDArray[Any] = dataset.read([index + 1 for index in indices], window=_gdal_window(window))
+            dataset.read([index + 1 for index in indices], pixels, window=_gdal_window(window))
         self._cached_bytes += pixels[0].nbytes * (len(indices) if self._bands_apart else len(self._dtypes))
         # The size of GDAL's cache is the application's choice. Closing the file empties our share of it.
         if self._cached_bytes > CACHE_BYTES and not self._is_stream and get_gdal_config("GDAL_CACHEMAX") > CACHE_BYTES:

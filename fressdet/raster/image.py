@@ -9,6 +9,7 @@ import numpy as np
 import PIL.Image
 from numpy.typing import NDArray
 
+from fressdet.raster import buffers
 from fressdet.raster.bands import BandChoice
 from fressdet.raster.source import Mask, Source, StoredBand
 from fressdet.raster.values import ValueMap, calibration
@@ -112,7 +113,7 @@ class Image:
                 and stored.planes.flags.c_contiguous
             ):
                 return Patch(stored.planes, valid)  # a decoder's own array, which needs no padding
-            pixels = np.empty(shape, stored.planes[0].dtype)
+            pixels = buffers.empty(shape, stored.planes[0].dtype)
             for target, plane in zip(pixels, stored.planes, strict=True):
                 target[place] = plane
             return Patch(pixels, valid)
