@@ -9,9 +9,6 @@ from numpy.typing import NDArray
 from fressdet.model.decode import Prediction
 from fressdet.model.spec import ModelSpec
 
-# Pixels of these types need no float32 copy on their way to the network.
-INTEGER_TYPES = (np.dtype(np.uint8), np.dtype(np.uint16), np.dtype(np.int16))
-
 
 class Runner(Protocol):
     @property
@@ -34,7 +31,7 @@ class Backend(Runner, Protocol):
 
 
 def run_tiles(runner: Runner, pixels: NDArray[Any], valid: NDArray[np.bool_], threshold: float = 0.0) -> Prediction:
-    """Run tiles that are float32 and already filled, or of one of the `INTEGER_TYPES`.
+    """Run tiles that are float32 and already filled, or of one of `raster.image.INTEGER_TYPES`.
 
     `valid` is shaped (batch, rows, cols). Where it is false, integer pixels may hold anything: the network sees
     each band's `fill`, which is a fraction. Both kinds give the same result to the last bit.

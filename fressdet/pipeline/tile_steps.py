@@ -13,10 +13,10 @@ from fressdet.detections import Detections
 from fressdet.errors import InputError
 from fressdet.model.spec import ModelSpec
 from fressdet.pipeline.candidates import decode_tile
-from fressdet.pipeline.runner import INTEGER_TYPES, Runner, run_tiles
+from fressdet.pipeline.runner import Runner, run_tiles
 from fressdet.pipeline.seams import near_core
 from fressdet.pipeline.tiling import Tile, trimmed
-from fressdet.raster.image import Image, Patch
+from fressdet.raster.image import INTEGER_TYPES, Image, Patch
 from fressdet.raster.source import Mask
 from fressdet.raster.window import Window
 from fressdet.spelling import option

@@ -15,6 +15,9 @@ from fressdet.raster.source import Mask, Source, StoredBand
 from fressdet.raster.values import ValueMap, calibration
 from fressdet.raster.window import Window
 
+# Pixels of these types need no float32 copy on their way to the network.
+INTEGER_TYPES = (np.dtype(np.uint8), np.dtype(np.uint16), np.dtype(np.int16))
+
 _LARGEST_VALUE = 1e15  # beyond it lie only undeclared nodata markers, whose squares would overflow
 _READ_SIZE = 2048  # stored pixels resampled at a time, so that memory does not grow as the image shrinks
 

@@ -13,13 +13,12 @@ from rasterio import Affine
 from fressdet.errors import InputError
 from fressdet.raster.bands import BandChoice
 from fressdet.raster.georeference import Georeference
-from fressdet.raster.image import Image, Patch
+from fressdet.raster.image import INTEGER_TYPES, Image, Patch
 from fressdet.raster.opening import Hints, absolute, open_with
 from fressdet.raster.source import Mask, Source, StoredBand
 from fressdet.raster.window import Window
 
 _MOST_OPEN_FILES = 8
-_INTEGERS = (np.dtype(np.uint8), np.dtype(np.uint16), np.dtype(np.int16))
 _WARP_RIM = 4  # pixels that cubic resampling reads around a window
 
 
@@ -146,7 +145,7 @@ class MosaicSource(Source):
         image, own = self._opened(index), self._in_member(member, window)
         fill = [math.nan] * len(self.bands)
         if member.on_grid:
-            return image.read(own, fill, _INTEGERS)
+            return image.read(own, fill, INTEGER_TYPES)
         pixels = np.full((len(fill), window.rows, window.cols), np.nan, np.float32)
         if own.rows and own.cols:
             rasterio.warp.reproject(

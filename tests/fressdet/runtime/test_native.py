@@ -6,7 +6,8 @@ from onnx import helper, numpy_helper
 
 from fressdet import ModelError, native
 from fressdet.model.locate import open_checkpoint
-from fressdet.pipeline.runner import INTEGER_TYPES, run_tiles
+from fressdet.pipeline.runner import run_tiles
+from fressdet.raster.image import INTEGER_TYPES
 from fressdet.runtime.onnx_runner import OnnxRunner
 from fressdet.threads import usable_cpus
 from fressdet_export.graph import build_model
