@@ -26,7 +26,7 @@ from fressdet.geometry.boxes import canonical
 from fressdet.model.locate import open_checkpoint
 from fressdet.pipeline.options import Options
 from fressdet.pipeline.scan import Scan
-from fressdet.raster.opening import open_source
+from fressdet.raster.reader import open_source
 from fressdet.runtime.ort import onnxruntime
 from fressdet_export.graph import build_model
 

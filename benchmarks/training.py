@@ -29,8 +29,8 @@ def serve_steps(arch: str, precision: str) -> None:
     from fressdet.model.locate import open_checkpoint
     from fressdet.synthetic.scene import make_scene
     from fressdet.training.crops import Batch
+    from fressdet.training.distributed import ProcessGroup
     from fressdet.training.learner import Learner
-    from fressdet.training.team import Team
     from fressdet.variants.build import build_network
 
     scenes = [make_scene(seed, SIDE, SIDE, VEHICLES) for seed in range(CROPS)]
@@ -42,7 +42,7 @@ def serve_steps(arch: str, precision: str) -> None:
     batch = Batch(pixels, boxes, class_ids, is_target, ~is_target)
 
     spec = replace(open_checkpoint("demo").spec, architecture=parse_architecture(arch))
-    learner = Learner(build_network(spec), Recipe(learning_rate=0.002), Team("cpu"))
+    learner = Learner(build_network(spec), Recipe(learning_rate=0.002), ProcessGroup("cpu"))
     learner.precision = None if precision == "float32" else getattr(torch, precision)
     learner.schedule(0, 1)
     for step, _ in enumerate(sys.stdin):

@@ -14,7 +14,7 @@ from fressdet.raster.georeference import Georeference
 if TYPE_CHECKING:
     import PIL.Image
 
-    from fressdet.raster.opening import ImageLike
+    from fressdet.raster.reader import ImageLike
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,8 +22,8 @@ from fressdet.pipeline.region import Region
 from fressdet.pipeline.runner import Backend
 from fressdet.pipeline.scan import Scan
 from fressdet.pipeline.view import hints_for, join_for
-from fressdet.raster.listing import is_searched, search, skipped_warning
-from fressdet.raster.opening import ImageLike, as_paths, open_with
+from fressdet.raster.paths import is_searched, search, skipped_warning
+from fressdet.raster.reader import ImageLike, as_paths, open_with
 from fressdet.raster.source import Source
 from fressdet.spelling import option
 

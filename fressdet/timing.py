@@ -22,7 +22,7 @@ from fressdet.model.locate import is_exported, locate
 from fressdet.pipeline.options import Options
 from fressdet.pipeline.runner import Backend, run_tiles
 from fressdet.pipeline.scan import Scan
-from fressdet.raster.opening import ImageLike, open_source
+from fressdet.raster.reader import ImageLike, open_source
 from fressdet.runtime.devices import parse_device
 from fressdet.runtime.gpu import Gpu
 from fressdet.runtime.onnx_runner import OnnxRunner

@@ -18,7 +18,7 @@ from fressdet.pipeline.candidates import decode_tile
 from fressdet.pipeline.options import Options
 from fressdet.pipeline.runner import Runner
 from fressdet.pipeline.scan import Scan
-from fressdet.raster.opening import ImageLike, open_source
+from fressdet.raster.reader import ImageLike, open_source
 from fressdet.raster.window import Window
 from fressdet.synthetic.sample import sample_for
 from fressdet_export.reference import Reference

@@ -26,7 +26,7 @@ from fressdet.pipeline.tiling import Tile
 from fressdet.pipeline.view import hints_for
 from fressdet.raster.image import Image
 from fressdet.raster.mosaic import MosaicSource
-from fressdet.raster.opening import Hints, absolute, open_with
+from fressdet.raster.reader import Hints, absolute, open_with
 from fressdet.raster.source import Source
 from fressdet.runtime.engine_file import read_engine, sidecar
 from fressdet.spelling import Spelling, spelled_as

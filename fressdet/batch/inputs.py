@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from fressdet.errors import InputError, UsageError
-from fressdet.raster.listing import is_searched, search, without_companions, without_sidecars
+from fressdet.raster.paths import is_searched, search, without_companions, without_sidecars
 
 PREVIEW_SUFFIX = ".preview.png"
 

@@ -25,9 +25,9 @@ from fressdet.pipeline.scan import Scan
 from fressdet.pipeline.tiling import Tile
 from fressdet.pipeline.view import hints_for, join_for
 from fressdet.publishing import write_keeping_edits
-from fressdet.raster.listing import with_companions
 from fressdet.raster.mosaic import MosaicSource
-from fressdet.raster.opening import open_with
+from fressdet.raster.paths import with_companions
+from fressdet.raster.reader import open_with
 from fressdet.raster.source import Source
 
 

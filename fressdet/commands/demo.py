@@ -23,7 +23,7 @@ def demo(
     from fressdet.outputs.picture import preview
     from fressdet.publishing import write_and_warn
     from fressdet.raster.bands import choose_bands
-    from fressdet.raster.opening import open_source
+    from fressdet.raster.reader import open_source
     from fressdet.synthetic.scene import TRAINING_SEEDS, as_geotiff, make_scene
 
     pixels, truth = make_scene(TRAINING_SEEDS + seed)

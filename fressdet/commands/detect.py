@@ -64,7 +64,7 @@ def detect(
     from fressdet.pipeline.region import Region
     from fressdet.pipeline.scan import class_ids
     from fressdet.raster.gdal_settings import command_settings
-    from fressdet.raster.listing import is_searched, skipped_warning
+    from fressdet.raster.paths import is_searched, skipped_warning
 
     started = time.monotonic()
     if stack and options.mosaic:

@@ -144,7 +144,7 @@ def _raster(location: str, model: str | None, options: Options) -> dict[str, Any
     from fressdet.pipeline.scan import Scan
     from fressdet.pipeline.view import hints_for
     from fressdet.raster.bands import choose_bands, sample_pixels
-    from fressdet.raster.opening import Hints, open_with
+    from fressdet.raster.reader import Hints, open_with
 
     spec = read_spec(model) if model else None
     hints = hints_for(spec, options) if spec else Hints(options.axes, options.crs, options.nodata, options.bands)

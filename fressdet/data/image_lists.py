@@ -9,7 +9,7 @@ from fressdet.data.labels.text import lines_of
 from fressdet.errors import InputError
 from fressdet.files import read_text
 from fressdet.publishing import is_ours
-from fressdet.raster.listing import is_searched, search, without_companions
+from fressdet.raster.paths import is_searched, search, without_companions
 
 _OUR_PICTURES = ("samples.png", "training.png", "confusion.png", "precision_recall.png", "rotation.png")
 

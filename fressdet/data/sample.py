@@ -17,7 +17,7 @@ from fressdet.detections import Detections
 from fressdet.geometry.boxes import Floats
 from fressdet.raster.bands import BandChoice
 from fressdet.raster.image import Image
-from fressdet.raster.opening import Hints, open_with
+from fressdet.raster.reader import Hints, open_with
 from fressdet.raster.window import Window
 
 SMALLEST_SIDE = 2.0  # pixels, after zoom, that a box needs to be trained on

@@ -13,14 +13,14 @@ from fressdet.data.dataset_file import Dataset
 from fressdet.data.holdout import hold_out
 from fressdet.data.image_lists import Listing, list_images
 from fressdet.data.labels.collector import Collector
-from fressdet.data.labels.finding import FOLDERS, LabelFinder
+from fressdet.data.labels.discovery import FOLDERS, LabelFinder
 from fressdet.data.notes import Notes
 from fressdet.data.sample import Sample
 from fressdet.errors import InputError
 from fressdet.raster.area import Area, read_area
 from fressdet.raster.bands import BandChoice, choose_bands
-from fressdet.raster.listing import with_companions
-from fressdet.raster.opening import Hints, open_with
+from fressdet.raster.paths import with_companions
+from fressdet.raster.reader import Hints, open_with
 from fressdet.raster.source import Source
 from fressdet.spelling import Spelling, spelled_as
 

@@ -17,7 +17,7 @@ from fressdet.outputs.label_text import LABEL_FORMATS
 from fressdet.outputs.picture import display_bands, draw_boxes, render
 from fressdet.outputs.writing import format_of, layer_for, parse_format, write_labels, write_layer
 from fressdet.raster.axes import AXIS_ORDERS
-from fressdet.raster.opening import ImageLike, open_source
+from fressdet.raster.reader import ImageLike, open_source
 
 Shape = tuple[int, int]
 

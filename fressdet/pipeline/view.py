@@ -13,7 +13,7 @@ from fressdet.pipeline.rescale import choose_values
 from fressdet.raster.bands import BandChoice, choose_bands
 from fressdet.raster.image import Image
 from fressdet.raster.mosaic import MosaicSource
-from fressdet.raster.opening import Hints
+from fressdet.raster.reader import Hints
 from fressdet.raster.source import Source
 from fressdet.raster.survey import Survey, join
 from fressdet.spelling import option

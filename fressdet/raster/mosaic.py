@@ -14,7 +14,7 @@ from fressdet.errors import InputError
 from fressdet.raster.bands import BandChoice
 from fressdet.raster.georeference import Georeference
 from fressdet.raster.image import INTEGER_TYPES, Image, Patch
-from fressdet.raster.opening import Hints, absolute, open_with
+from fressdet.raster.reader import Hints, absolute, open_with
 from fressdet.raster.source import Mask, Source, StoredBand
 from fressdet.raster.window import Window
 

@@ -14,7 +14,7 @@ from fressdet.errors import InputError, summarised
 from fressdet.raster.bands import BandChoice
 from fressdet.raster.georeference import Georeference
 from fressdet.raster.mosaic import Layout, Member, MosaicSource, covering
-from fressdet.raster.opening import Hints, open_with
+from fressdet.raster.reader import Hints, open_with
 from fressdet.raster.source import Source, StoredBand
 from fressdet.raster.window import Window
 from fressdet.spelling import option

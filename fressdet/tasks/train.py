@@ -78,17 +78,17 @@ def train(
 
 
 def _train(request: Request, device: str | None, resume: bool) -> Path:
-    from fressdet.training.team import Team
+    from fressdet.training.distributed import ProcessGroup
     from fressdet.training.trainer import Trainer
 
     folder = RunFolder(request.out)
     if not resume:
         folder.require_unused()
     stored = folder.resumable()
-    with closing(Team(device)) as team, silenced(not team.leads):
-        machine = Machine(usable_cpus(), gpu=team.device.type == "cuda")
-        plan = prepare(request, machine, RunState.of(stored).recipe if stored else None, team.leads)
-        trainer = Trainer(plan, folder, team, stored)
+    with closing(ProcessGroup(device)) as processes, silenced(not processes.leads):
+        machine = Machine(usable_cpus(), gpu=processes.device.type == "cuda")
+        plan = prepare(request, machine, RunState.of(stored).recipe if stored else None, processes.leads)
+        trainer = Trainer(plan, folder, processes, stored)
         _run(trainer)
         if trainer.start_is_best():
             messages.print(f"No validation beat the starting model, so {folder.best} has that model's weights.")

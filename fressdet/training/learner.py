@@ -15,8 +15,8 @@ from fressdet.model.checkpoint import Weights
 from fressdet.network.fressdet import FressDet
 from fressdet.network.fused.library import best_build, native_kernels
 from fressdet.training.crops import Batch
+from fressdet.training.distributed import ProcessGroup
 from fressdet.training.loss import detection_loss
-from fressdet.training.team import Team
 
 _WARMUP_MOMENTUM = 0.8
 _WARMUP_BIAS_FACTOR = 10.0  # the paper's biases start at 0.1, for a rate of 0.01
@@ -37,11 +37,11 @@ def mixed_precision(device: torch.device) -> torch.dtype | None:
 class Learner:
     """AdamW on a network, with an exponential moving average of its weights."""
 
-    def __init__(self, network: FressDet, recipe: Recipe, team: Team) -> None:
-        device = team.device
+    def __init__(self, network: FressDet, recipe: Recipe, processes: ProcessGroup) -> None:
+        device = processes.device
         self.network = network.to(device).train()
         self.average = copy.deepcopy(self.network).eval().requires_grad_(False)
-        self.device, self._recipe, self._team = device, recipe, team
+        self.device, self._recipe, self._processes = device, recipe, processes
         self.kernels = best_build() if device.type == "cpu" else None
         # The kernels' float32 is faster than PyTorch's bfloat16, but they do little for another group or backbone.
         is_on_kernels = self.kernels and not {"group", "backbone"} & network.spec.architecture.variations.keys()
@@ -87,7 +87,7 @@ class Learner:
         self._optimiser.zero_grad()
         losses.sum().backward()
         gradients = [parameter.grad for parameter in self._parameters if parameter.grad is not None]
-        self._team.average(gradients)
+        self._processes.average(gradients)
         norm = float(torch.stack(torch._foreach_norm(gradients)).norm())
         if not math.isfinite(norm):  # after the averaging, so that every process stops together
             raise FloatingPointError

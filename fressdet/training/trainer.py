@@ -17,11 +17,11 @@ from fressdet.model.checkpoint import Checkpoint, save_checkpoint
 from fressdet.model.spec import ModelSpec
 from fressdet.raster.window import Window
 from fressdet.training.crops import CropSampler
+from fressdet.training.distributed import ProcessGroup
 from fressdet.training.learner import Learner
 from fressdet.training.loss import LOSSES
 from fressdet.training.plan import Plan, start_as_candidate
 from fressdet.training.run_folder import RunFolder, RunState, require_same_settings
-from fressdet.training.team import Team
 from fressdet.training.transfer import transfer
 from fressdet.training.validation import validate
 from fressdet.variants.build import build_network
@@ -33,16 +33,18 @@ _PROBE_SIZE = 128
 
 
 class Trainer:
-    def __init__(self, plan: Plan, folder: RunFolder, team: Team, stored: Checkpoint | None = None) -> None:
+    def __init__(
+        self, plan: Plan, folder: RunFolder, processes: ProcessGroup, stored: Checkpoint | None = None
+    ) -> None:
         """`stored` is the last checkpoint of the run to continue."""
-        self._plan, self._folder, self._team = plan, folder, team
+        self._plan, self._folder, self._processes = plan, folder, processes
         self._recipe = recipe = plan.recipe
         settings = asdict(recipe) | {
             "classes": plan.spec.classes,
             "bands": len(plan.spec.bands),
             "images": len(plan.train),
             "objects": sum(len(sample.truth) for sample in plan.train),
-            "processes": team.size,
+            "processes": processes.size,
         }
         torch.manual_seed(recipe.seed)
         if stored:
@@ -50,7 +52,7 @@ class Trainer:
             require_same_settings(self.state, settings, folder.last)
             self.state.minutes = plan.minutes or self.state.minutes
             self.state.epochs = plan.epochs or self.state.epochs
-            self._learner = Learner(build_network(stored.spec, stored.weights), recipe, team)
+            self._learner = Learner(build_network(stored.spec, stored.weights), recipe, processes)
             self._learner.restore(stored.training_tensors)
         else:
             self._spec, self.state = plan.spec, RunState(plan.minutes, plan.epochs, settings=settings)
@@ -58,9 +60,9 @@ class Trainer:
             network = build_network(plan.spec)
             if plan.start:
                 network = build_network(plan.spec, transfer(plan.start, plan.spec, network.weights()))
-            self._learner = Learner(network, recipe, team)
+            self._learner = Learner(network, recipe, processes)
         self._sampler = CropSampler(plan.train, self._spec, recipe)
-        self._steps_an_epoch = self._sampler.steps_an_epoch / team.size
+        self._steps_an_epoch = self._sampler.steps_an_epoch / processes.size
         # A time limit alone sets the length of the run, unless the recipe has a length of its own.
         epochs = self.state.epochs or recipe.epochs or (math.inf if self.state.minutes else recipe.PAPER_EPOCHS)
         self._steps = float(np.ceil(epochs * self._steps_an_epoch))
@@ -78,13 +80,13 @@ class Trainer:
 
     def run(self, report: Callable[[float | None], None] = lambda _: None) -> None:
         """Train to the end. `report` gets the loss after each step, and None once the starting model is scored."""
-        if self._team.leads:
+        if self._processes.leads:
             self._folder.write_settings(
                 self.state,
                 dataset=str(self._plan.dataset.file),
                 architecture=self._spec.architecture,
                 version=__version__,
-                device=str(self._team.device),
+                device=str(self._processes.device),
                 precision=str(self._learner.precision or torch.float32),
                 kernels=self._learner.kernels,
             )
@@ -95,7 +97,7 @@ class Trainer:
             self._loop(report)
 
     def _loop(self, report: Callable[[float], None]) -> None:
-        state, team = self.state, self._team
+        state, processes = self.state, self._processes
         started = saved = clock = time.monotonic()
         validating = 0.0
         while (progress := self.progress()) < 1:
@@ -105,8 +107,8 @@ class Trainer:
             state.step += 1
             state.loss_sums = [total + loss for total, loss in zip(state.loss_sums, losses, strict=True)]
             previous, clock = clock, time.monotonic()
-            state.seconds = team.agree(state.seconds + clock - previous)
-            if not team.leads:
+            state.seconds = processes.agree(state.seconds + clock - previous)
+            if not processes.leads:
                 continue
             due = int(self.progress() * self._recipe.validations) > int(progress * self._recipe.validations)
             due &= not state.minutes or validating <= _VALIDATION_SHARE * (clock - started)
@@ -121,7 +123,7 @@ class Trainer:
     def _step(self) -> list[float]:
         step = self.state.step
         try:
-            return self._learner.learn(self._sampler.batch(step, self._team.rank), step).tolist()
+            return self._learner.learn(self._sampler.batch(step, self._processes.rank), step).tolist()
         except FloatingPointError:
             raise FressDetError(
                 f"{self._folder.path}: the loss or its gradient is not finite at step {step + 1}, which no checkpoint "
@@ -137,7 +139,7 @@ class Trainer:
 
     def _validate_start(self, start: Checkpoint) -> None:
         """The starting model is the first `best`, so that fine-tuning never ends on a worse one."""
-        spec, figures = validate(start, self._plan, self._team.device)
+        spec, figures = validate(start, self._plan, self._processes.device)
         probe = _probe(self._plan.val, spec) if start.probe is None else start.probe
         save_checkpoint(replace(start, spec=spec, probe=probe), self._folder.best)
         self.state.log.append({"step": 0, "epoch": 0, "minutes": 0, **figures})
@@ -145,7 +147,7 @@ class Trainer:
 
     def _validate(self, rate: float) -> None:
         state = self.state
-        self._spec, figures = validate(self._checkpoint(), self._plan, self._team.device)
+        self._spec, figures = validate(self._checkpoint(), self._plan, self._processes.device)
         if all(figures[self._criterion] >= row[self._criterion] for row in state.log):
             save_checkpoint(self._checkpoint(), self._folder.best)
         steps = state.step - (state.log[-1]["step"] if state.log else 0)

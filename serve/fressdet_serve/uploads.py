@@ -12,7 +12,7 @@ from starlette.requests import Request
 
 from fressdet.errors import InputError
 from fressdet.raster.gdal import Guard
-from fressdet.raster.opening import Hints, open_files
+from fressdet.raster.reader import Hints, open_files
 from fressdet.raster.source import Source
 from fressdet_serve.failures import Malformed, TooLarge, TooSlow, Unsupported
 from fressdet_serve.settings import Settings

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from fressdet.raster.opening import Hints
+from fressdet.raster.reader import Hints
 from fressdet_serve.failures import Gone
 from fressdet_serve.settings import Settings
 from fressdet_serve.uploads import Upload

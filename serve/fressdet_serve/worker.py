@@ -18,7 +18,7 @@ from fressdet.errors import InputError
 from fressdet.pipeline.options import Options
 from fressdet.pipeline.runner import Backend
 from fressdet.pipeline.view import hints_for
-from fressdet.raster.opening import Hints
+from fressdet.raster.reader import Hints
 from fressdet.raster.source import Source
 from fressdet_serve.batcher import Batcher
 from fressdet_serve.failures import Busy, OutOfTime

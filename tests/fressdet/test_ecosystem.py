@@ -25,7 +25,7 @@ from rasterio.vrt import WarpedVRT
 
 from fressdet import Detector, InputError, ModelError, UsageError
 from fressdet.model.locate import locate
-from fressdet.raster.opening import open_source
+from fressdet.raster.reader import open_source
 from support import UTM, assert_same_boxes, write_raster
 from support.gis import assert_on_the_ships, radar_scene
 

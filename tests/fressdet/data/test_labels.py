@@ -9,7 +9,7 @@ from fressdet import InputError
 from fressdet.data.dataset_file import load_dataset
 from fressdet.data.splits import read_split
 from fressdet.outputs.geojson import to_geojson
-from fressdet.raster.opening import open_source
+from fressdet.raster.reader import open_source
 from support import UTM, detections, write_raster
 
 BOX = [30, 15, 40, 10, 0]

@@ -9,7 +9,7 @@ from fressdet.model.parameters import weight_shapes
 from fressdet.network.rotation import equivariance_error, rotations
 from fressdet.pipeline.options import Options
 from fressdet.pipeline.scan import Scan
-from fressdet.raster.opening import open_source
+from fressdet.raster.reader import open_source
 from fressdet.variants.build import build_network, variant_shapes
 from support import assert_same_boxes, golden, plain_spec, turned
 

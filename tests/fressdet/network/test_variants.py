@@ -11,10 +11,10 @@ from fressdet.network.routing import ConsistencyWeighting
 from fressdet.pipeline.candidates import decode_tile
 from fressdet.pipeline.options import Options
 from fressdet.pipeline.scan import Scan
-from fressdet.raster.opening import open_source
+from fressdet.raster.reader import open_source
 from fressdet.training.crops import Batch
+from fressdet.training.distributed import ProcessGroup
 from fressdet.training.learner import Learner
-from fressdet.training.team import Team
 from fressdet.variants.build import build_network
 from fressdet.variants.recow import VariantWeighting
 from support import plain_spec, shapely_iou, turned
@@ -40,7 +40,7 @@ def test_a_variant_learns_reloads_turns_and_exports_or_is_refused(arch, tmp_path
     torch.manual_seed(0)
     architecture, batch = parse_architecture(arch), two_bars()
     spec = plain_spec(**vars(architecture))
-    learner = Learner(build_network(spec), Recipe(learning_rate=0.002), Team("cpu"))
+    learner = Learner(build_network(spec), Recipe(learning_rate=0.002), ProcessGroup("cpu"))
     learner.schedule(0, 1)
     box_losses, _, side_losses = torch.stack([learner.learn(batch, step) for step in range(6)]).T
     assert box_losses[3:].min() < 0.75 * box_losses[0]  # with no warm-up, the lean overshoots in some steps

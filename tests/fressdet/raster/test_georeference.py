@@ -7,7 +7,7 @@ from rasterio.transform import Affine, GCPTransformer, RPCTransformer
 
 from fressdet import UsageError
 from fressdet.raster.georeference import east_north
-from fressdet.raster.opening import open_source
+from fressdet.raster.reader import open_source
 from support import real_data, write_raster
 
 PIXELS = np.zeros((1, 50, 80), np.uint8)

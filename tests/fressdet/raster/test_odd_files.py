@@ -16,8 +16,8 @@ from fressdet.raster.band_names import meaning
 from fressdet.raster.bands import choose_bands
 from fressdet.raster.gdal import GdalSource
 from fressdet.raster.image import Image
-from fressdet.raster.listing import search
-from fressdet.raster.opening import open_source
+from fressdet.raster.paths import search
+from fressdet.raster.reader import open_source
 from fressdet.raster.window import Window
 from support import UTM, write_raster
 

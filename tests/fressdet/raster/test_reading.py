@@ -9,8 +9,8 @@ import rasterio
 from fressdet import InputError
 from fressdet.raster.bands import choose_bands
 from fressdet.raster.image import Image
-from fressdet.raster.listing import images_in
-from fressdet.raster.opening import open_source
+from fressdet.raster.paths import images_in
+from fressdet.raster.reader import open_source
 from fressdet.raster.window import Window
 from support import UTM, real_data, write_raster
 

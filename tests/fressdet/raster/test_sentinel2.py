@@ -13,8 +13,8 @@ from fressdet import InputError
 from fressdet.pipeline.options import Options
 from fressdet.pipeline.scan import Scan
 from fressdet.pipeline.view import hints_for
-from fressdet.raster.listing import images_in
-from fressdet.raster.opening import open_with
+from fressdet.raster.paths import images_in
+from fressdet.raster.reader import open_with
 from fressdet.raster.window import Window
 from support import plain_spec, real_data, write_raster
 

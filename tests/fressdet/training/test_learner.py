@@ -6,8 +6,8 @@ import torch
 from fressdet.data.recipe import Recipe
 from fressdet.network.fused.library import best_build
 from fressdet.training.crops import Batch
+from fressdet.training.distributed import ProcessGroup
 from fressdet.training.learner import Learner
-from fressdet.training.team import Team
 from fressdet.variants.build import build_network
 from support import plain_spec
 
@@ -23,9 +23,9 @@ def one_bar(is_target=True):
 def test_a_step_on_the_kernels_is_float32_and_has_the_plain_steps_losses(monkeypatch):
     torch.manual_seed(0)
     network, batch = build_network(plain_spec(size="small")), one_bar()
-    fused = Learner(copy.deepcopy(network), Recipe(), Team("cpu"))
+    fused = Learner(copy.deepcopy(network), Recipe(), ProcessGroup("cpu"))
     monkeypatch.setenv("FRESSDET_NATIVE", "off")
-    plain = Learner(network, Recipe(), Team("cpu"))
+    plain = Learner(network, Recipe(), ProcessGroup("cpu"))
     assert plain.kernels is None
     assert fused.precision is None
     plain.precision = None
@@ -34,12 +34,12 @@ def test_a_step_on_the_kernels_is_float32_and_has_the_plain_steps_losses(monkeyp
 
 @pytest.mark.parametrize("decoding", ["continuous", "exact"])
 def test_a_batch_with_no_object_teaches_only_the_classes(decoding):
-    learner = Learner(build_network(plain_spec(size="small", decoding=decoding)), Recipe(), Team("cpu"))
+    learner = Learner(build_network(plain_spec(size="small", decoding=decoding)), Recipe(), ProcessGroup("cpu"))
     losses = learner.learn(one_bar(is_target=False), 0)
     assert (losses > 0).tolist() == [False, True, False]
 
 
 def test_the_average_follows_the_network():
-    learner = Learner(build_network(plain_spec(size="small")), Recipe(), Team("cpu"))
+    learner = Learner(build_network(plain_spec(size="small")), Recipe(), ProcessGroup("cpu"))
     learner.learn(one_bar(), 0)  # the first step's share is the whole
     torch.testing.assert_close(learner.average.state_dict(), learner.network.state_dict())

@@ -12,8 +12,8 @@ from fressdet.data.labels.formats import UnknownFormatError, open_labels
 from fressdet.data.labels.vector import VectorLabels
 from fressdet.data.notes import Notes
 from fressdet.errors import InputError
-from fressdet.raster.listing import without_sidecars
 from fressdet.raster.map_layer import LAYER_MARK
+from fressdet.raster.paths import without_sidecars
 from fressdet.raster.source import Source
 
 FOLDERS = ("labels", "labelTxt", "Annotations", "annotations", "csv", "annfiles", "labelXml")

@@ -18,8 +18,8 @@ from fressdet.raster.crs import is_on_earth, parse_crs
 from fressdet.raster.gdal import Guard
 from fressdet.raster.gdal_files import open_gdal
 from fressdet.raster.georeference import Georeference
-from fressdet.raster.listing import data_file
 from fressdet.raster.objects import DataArraySource, from_picture, is_data_array
+from fressdet.raster.paths import data_file
 from fressdet.raster.sentinel2 import is_product, open_product
 from fressdet.raster.source import ArraySource, Source
 from fressdet.raster.stack import StackedSource

@@ -15,7 +15,7 @@ from fressdet.threads import usable_cpus
 _LONGEST_VALIDATION = timedelta(hours=6)  # the others wait while the leader validates
 
 
-class Team:
+class ProcessGroup:
     """Each process draws its own batch, and the leader alone validates and writes."""
 
     def __init__(self, device: str | None = None) -> None:
