@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # SpeIWNet is public too, but needs PyTorch, so `import *` leaves it out.
 __all__ = [
