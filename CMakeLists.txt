@@ -1,7 +1,7 @@
 cmake_minimum_required(VERSION 3.18)
 project(fressdet LANGUAGES NONE)
 
-# Without a compiler the package still installs, and runs the ops' standard ONNX bodies.
+# Without a suitable compiler the package still installs, and runs the ops' standard ONNX bodies.
 set(SLOWER "FressDet is installed without its native ops, and will be several times slower.")
 include(CheckLanguage)
 check_language(CXX)
@@ -11,6 +11,12 @@ if(NOT CMAKE_CXX_COMPILER)
 endif()
 enable_language(CXX)
 set(CMAKE_CXX_STANDARD 17)
+
+# MSVC has no vector types, clang-cl takes other flags, and MinGW's GCC does not align the stack for AVX.
+if(WIN32 AND (MSVC OR NOT CMAKE_CXX_COMPILER_ID STREQUAL "Clang"))
+  message(WARNING "On Windows the native ops need clang++; name it in CXX. ${SLOWER}")
+  return()
+endif()
 
 include(CheckCXXCompilerFlag)
 include(CheckCXXSourceCompiles)
@@ -23,27 +29,44 @@ if(NOT HAS_VECTOR_TYPES OR NOT CMAKE_SIZEOF_VOID_P EQUAL 8)
   return()
 endif()
 
+# The AVX builds need a target that is x86-64, which the host may not be, and a way to ask what the processor supports.
+check_cxx_source_compiles("
+  #if !defined(__x86_64__)
+  #error
+  #endif
+  int main() { __builtin_cpu_init(); return __builtin_cpu_supports(\"avx2\"); }" HAS_AVX_BUILDS)
+set(AVX2 -mavx2 -mfma)
+set(AVX512 -mfma -mavx512f -mavx512dq -mavx512bw -mavx512vl)
+
 # Each instruction set gets a library of its own. In a shared one the linker could keep an AVX-512
 # copy of some inline function, and hand it to the portable code.
-function(add_ops name)
-  set(target fressdet_${name})
-  add_library(${target} MODULE native/backbone.cc native/head.cc native/lift.cc native/neck.cc native/op.cc
-                               native/recow.cc native/stage.cc native/strips.cc)
-  target_compile_options(${target} PRIVATE -O3 -fno-tree-vectorize -fno-math-errno -fno-strict-aliasing -ffp-contract=fast ${ARGN}
+function(add_kernel_library target)
+  add_library(${target} MODULE ${ARGN})
+  target_compile_options(${target} PRIVATE -O3 -fno-math-errno -fno-strict-aliasing -ffp-contract=fast
                          # GCC would otherwise pull the interleaved chains of a Bundle apart again.
                          $<$<CXX_COMPILER_ID:GNU>:-fno-tree-ter>)
-  set_target_properties(${target} PROPERTIES PREFIX "" SUFFIX ".so" CXX_VISIBILITY_PRESET hidden
-                                             VISIBILITY_INLINES_HIDDEN ON UNITY_BUILD ON)
+  set_target_properties(${target} PROPERTIES PREFIX "" CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
+  if(MINGW) # Python does not look for a library's own C++ runtime on PATH
+    target_link_options(${target} PRIVATE -static)
+  endif()
   install(TARGETS ${target} DESTINATION fressdet/libraries)
+endfunction()
+
+function(add_ops name)
+  set(target fressdet_${name})
+  add_kernel_library(${target} native/backbone.cc native/head.cc native/lift.cc native/neck.cc native/op.cc
+                               native/recow.cc native/stage.cc native/strips.cc)
+  target_compile_options(${target} PRIVATE -fno-tree-vectorize ${ARGN})
+  set_target_properties(${target} PROPERTIES UNITY_BUILD ON)
 endfunction()
 
 add_ops(portable)
 target_sources(fressdet_portable PRIVATE native/processor.cc native/suppress.cc)
 
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
-  set(AVX512 -mfma -mavx512f -mavx512dq -mavx512bw -mavx512vl)
-  add_ops(avx2 -mavx2 -mfma)
-  add_ops(avx2_integer -mavx2 -mfma -DFRESSDET_INTEGER)
+if(HAS_AVX_BUILDS)
+  target_compile_definitions(fressdet_portable PRIVATE FRESSDET_AVX_BUILDS)
+  add_ops(avx2 ${AVX2})
+  add_ops(avx2_integer ${AVX2} -DFRESSDET_INTEGER)
   add_ops(avx512 ${AVX512})
   add_ops(avx512_integer ${AVX512} -mavx512vnni -DFRESSDET_INTEGER)
   check_cxx_compiler_flag(-mavx512bf16 HAS_BFLOAT16)
@@ -52,6 +75,4 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   endif()
 endif()
 
-if(EXISTS ${PROJECT_SOURCE_DIR}/native/training/CMakeLists.txt)
-  add_subdirectory(native/training)
-endif()
+add_subdirectory(native/training)

@@ -20,11 +20,14 @@ BFLOAT16 = "avx512_bf16"
 # What `fressdet_processor_level` must reach for each build.
 _LEVELS = {"portable": 0, "avx2": 1, "avx2_integer": 1, "avx512": 2, "avx512_integer": 3, BFLOAT16: 4}
 _INTEGER_SUFFIX = "_integer"
+_SUFFIX = ".dll" if sys.platform == "win32" else ".so"  # CMake gives a module ".so" on macOS too
+_COMPILER = "clang++" if sys.platform == "win32" else "a C++ compiler"
 
 
 def library_path(name: str) -> Path | None:
+    """Return the file of a build, or None if it is not installed."""
     # An editable install spreads the package over two folders.
-    paths = (Path(folder, "libraries", f"fressdet_{name}.so") for folder in sys.modules["fressdet"].__path__)
+    paths = (Path(folder, "libraries", f"fressdet_{name}{_SUFFIX}") for folder in sys.modules["fressdet"].__path__)
     return next((path for path in paths if path.is_file()), None)
 
 
@@ -60,7 +63,7 @@ def default_build() -> str:
 
 
 def fast_twin(build: str) -> str:
-    """Return a float32 build's twin with integer products, or the build itself if none runs here."""
+    """Return the integer build for the same instruction set, or `build` itself if none runs here."""
     twin = build + _INTEGER_SUFFIX
     return twin if _runs_here(twin) else build
 
@@ -74,12 +77,12 @@ def describe(build: str) -> str:
         return f"native ops ({build.removesuffix(_INTEGER_SUFFIX)}, int8 and int16)"
     if build != STOCK:
         return f"native ops ({build})"
-    remedy = "" if available() else "; the native ops were not built, so install a C++ compiler and reinstall FressDet"
+    remedy = "" if available() else f"; the native ops were not built, so install {_COMPILER} and reinstall FressDet"
     return f"stock ONNX Runtime, several times slower than the native ops{remedy}"
 
 
 def survivors(boxes: Floats, class_ids: NDArray[np.int64], iou: float) -> NDArray[np.bool_]:
-    """As `geometry.suppress.survivors`, compiled where it can be."""
+    """Do what `geometry.suppress.survivors` does, in compiled code if that is installed."""
     library = _portable()
     if library is None:
         return suppress.survivors(boxes, class_ids, iou)

@@ -12,6 +12,7 @@
 namespace fressdet {
 
 constexpr float kLog2E = 1.44269504f;
+constexpr int kMantissaBits = 23;
 
 // Coefficients run from the highest power down.
 template <class... Rest>
@@ -24,7 +25,8 @@ ALWAYS_INLINE Bundle polynomial(const Bundle& x, float highest, Rest... rest) {
 // Beyond it, e^x or its reciprocal would come near the slow subnormal range.
 constexpr float kLargestExponent = 40;
 
-// e^-x for |x| up to kLargestExponent, within 2e-7 of it relatively, or within 1e-4 if rough.
+// e^-x for |x| up to kLargestExponent, with a relative error of 2e-7, or of 1e-4 if rough.
+// It is 2^whole * 2^rest: a polynomial gives 2^rest, and `whole` is added to that number's exponent.
 template <bool kRough = false>
 ALWAYS_INLINE Bundle decay(const Bundle& x) {
   const Bundle rounded = each([](Vec at) { return subtract_product(splat(kRounder), at, splat(kLog2E)); }, x);
@@ -33,10 +35,11 @@ ALWAYS_INLINE Bundle decay(const Bundle& x) {
   const Bundle power =
       kRough ? polynomial(rest, 0.0551720629f, 0.242612136f, 0.693261016f, 0.999928015f)
              : polynomial(rest, 0.00132764872f, 0.00967554669f, 0.0555071328f, 0.240221196f, 0.693146967f, 1.0f);
-  return each([](Vec fraction, Vec whole) { return Vec(Bits(fraction) + (Bits(whole) << 23)); }, power, rounded);
+  return each([](Vec fraction, Vec whole) { return Vec(Bits(fraction) + (Bits(whole) << kMantissaBits)); }, power,
+              rounded);
 }
 
-// NaN stays NaN.
+// Clamps x to what `decay` takes. NaN stays NaN.
 ALWAYS_INLINE Bundle limited(const Bundle& x) {
   return each([](Vec at) { return min(splat(kLargestExponent), max(splat(-kLargestExponent), at)); }, x);
 }
@@ -68,7 +71,10 @@ ALWAYS_INLINE Bundle ramp_less_tail(const Bundle& x, const Bundle& size, const B
 
 #if defined(__AVX512F__)
 
-inline const Piecewise<kIsReduced ? 1 : 3> kNormalTail([](double x) { return std::erfc(x * M_SQRT1_2) / 2; },
+constexpr double kRootHalf = 0.70710678118654752440;
+
+// F(-|x|) for the normal and the logistic distribution.
+inline const Piecewise<kIsReduced ? 1 : 3> kNormalTail([](double x) { return std::erfc(x * kRootHalf) / 2; },
                                                        kIsReduced ? 4.2f : 5.6f);
 inline const Piecewise<kIsReduced ? 1 : 4> kLogisticTail([](double x) { return 1 / (1 + std::exp(x)); },
                                                          kIsReduced ? 10.0f : 18.0f);
@@ -91,9 +97,11 @@ ALWAYS_INLINE Bundle gate(const Bundle& x) {
 
 #else
 
-// A high root of a tail is so nearly straight that a short polynomial fits it, and a few squarings undo the root.
+// x^kExponent by repeated squaring. A short polynomial fits the 4th, 8th or 16th root of F(-|x|), which is nearly
+// straight, and this undoes the root.
 template <int kExponent>
 ALWAYS_INLINE Bundle power(const Bundle& x) {
+  static_assert((kExponent & (kExponent - 1)) == 0, "the exponent is a power of two");
   if constexpr (kExponent == 1)
     return x;
   else

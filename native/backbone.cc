@@ -4,16 +4,20 @@
 namespace fressdet {
 namespace {
 
+// Halves a map's sides and doubles its width. The first half of the output is the projection of each 2x2 mean, and the
+// second half is the 2x2 mean of another projection.
 class PatchMerge : public Kernel {
  public:
+  enum Input { kFeature, kPoolFirstTaps, kPoolFirstBias, kPoolLastTaps, kPoolLastBias, kInputs };
+
   explicit PatchMerge(const Constants& constants)
-      : pool_first_(constants, 1, kAny, kAny, true),
-        pool_last_(constants, 3, pool_first_.in(), pool_first_.in(), true) {
+      : pool_first_(constants, kPoolFirstTaps, kAny, kAny, Bias::kNextInput),
+        pool_last_(constants, kPoolLastTaps, pool_first_.in(), pool_first_.in(), Bias::kNextInput) {
     require(pool_first_.width() == pool_first_.in(), "a square projection");
   }
 
   void run(const Call& call) const override {
-    const Feature in = call.feature(0, pool_first_.in());
+    const Feature in = call.feature(kFeature, pool_first_.in());
     require(in.rows % 2 == 0 && in.cols % 2 == 0, "a map of even size");
     const Feature out = call.output_feature(0, in.batch, in.rows / 2, in.cols / 2, 2 * in.width);
     call.for_each_range(out.pixels(), kBlock, [&](int64_t begin, int64_t end) {
@@ -26,7 +30,8 @@ class PatchMerge : public Kernel {
 
  private:
   void merge(void* block, const Feature pooled, const Feature in, int64_t first, int count, const Feature out) const {
-    const int half = in.vectors(), offsets[] = {0, 1, in.cols, in.cols + 1};
+    assert(count <= kBlock);
+    const int half = in.vectors(), row_stride = in.cols, offsets[] = {0, 1, row_stride, row_stride + 1};
     int64_t corners[kBlock];
     for (int pixel = 0; pixel < count; ++pixel) {
       corners[pixel] = top_left_of(first + pixel, out.cols);
@@ -46,7 +51,9 @@ class PatchMerge : public Kernel {
     };
     const int64_t next = top_left_of(first + kBlock, out.cols);
     for (int cell = 0; cell < 4; ++cell) {
-      const Ahead quarter_of_next(in.floats(kBlock), in.near(next + cell / 2 * in.cols + cell % 2 * kBlock));
+      // The next block reads 2 * kBlock pixels in each of two rows, and each of these four passes fetches a quarter.
+      const int row = cell / 2, half_row = cell % 2;
+      const Ahead quarter_of_next(in.floats(kBlock), in.near(next + row * row_stride + half_row * kBlock));
       pool_last_.apply(block, Pixels(count, [&](int pixel) { return in.pixel(corners[pixel] + offsets[cell]); }),
                        quarter_of_next, add_quarter);
     }
@@ -55,31 +62,36 @@ class PatchMerge : public Kernel {
   Pointwise pool_first_, pool_last_;
 };
 
+// Splits the channels into four parts. The first is kept, and the second is max-pooled over 5x5 pixels. Each later one
+// is added to the result before it, and then pooled. A projection mixes the four results.
 class PyramidPool : public Kernel {
  public:
-  explicit PyramidPool(const Constants& constants) : project_(constants, 1, kAny, kAny, true) {
-    require(project_.in() % 64 == 0, "a width that splits into four whole vectors");
+  enum Input { kFeature, kTaps, kBias, kInputs };
+
+  explicit PyramidPool(const Constants& constants) : project_(constants, kTaps, kAny, kAny, Bias::kNextInput) {
+    require(project_.in() % (kParts * kWidthMultiple) == 0, "a width that splits into four whole vectors");
+    require(project_.width() == project_.in(), "a square projection");
   }
 
   void run(const Call& call) const override {
-    const Feature in = call.feature(0, project_.in());
+    const Feature in = call.feature(kFeature, project_.in());
     const Feature out = call.output_feature(0, in.batch, in.rows, in.cols, project_.width());
-    const int quarter = in.width / 4 / kLanes, area = in.rows * in.cols;
+    const int part_stride = in.vectors() / kParts, area = in.rows * in.cols;
+    const int slot_tasks = part_stride, image_tasks = kSlots * slot_tasks;  // a task takes one vector of each part
     // The output's memory can hold the pooled channels, as a pixel is read whole before it is written.
-    require(out.width == in.width, "a square projection");
-    call.for_each_task(in.batch * kSlots * quarter, [&](int task) {
-      const int v = task % quarter, slot = task / quarter % kSlots;
-      const int64_t first = in.index(task / quarter / kSlots, 0, 0);
+    call.for_each_task(in.batch * image_tasks, [&](int task) {
+      const int image = task / image_tasks, slot = task % image_tasks / slot_tasks, v = task % slot_tasks;
+      const int64_t first = in.index(image, 0, 0);
       Scratch scratch;
       Vec *plane = scratch.take(area), *across = scratch.take(area);
-      for (int part = 0; part < 4; ++part) {
+      for (int part = 0; part < kParts; ++part) {
         for (int at = 0; at < area; ++at)
-          plane[at] = in.get(first + at, slot, part * quarter + v) + (part > 1 ? plane[at] : Vec{});
+          plane[at] = in.get(first + at, slot, part * part_stride + v) + (part > 1 ? plane[at] : Vec{});
         if (part > 0) {
           for (int y = 0; y < in.rows; ++y) slide_maximum(plane + y * in.cols, across + y * in.cols, in.cols, 1);
           for (int x = 0; x < in.cols; ++x) slide_maximum(across + x, plane + x, in.rows, in.cols);
         }
-        for (int at = 0; at < area; ++at) out.set(first + at, slot, part * quarter + v, plane[at]);
+        for (int at = 0; at < area; ++at) out.set(first + at, slot, part * part_stride + v, plane[at]);
       }
     });
     call.for_each_range(in.pixels(), kBlock, [&](int64_t begin, int64_t end) {
@@ -93,21 +105,23 @@ class PyramidPool : public Kernel {
   }
 
  private:
-  static constexpr int kReach = 2;
+  static constexpr int kParts = 4, kReach = 2;
 
-  static void slide_maximum(const Vec* from, Vec* to, int count, int step) {
+  // Along one row or column, writes the maximum within kReach of each place.
+  static void slide_maximum(const Vec* from, Vec* to, int count, int stride) {
     for (int index = 0; index < count; ++index) {
-      Vec best = from[index * step];
-      for (int near = std::max(index - kReach, 0); near <= std::min(index + kReach, count - 1); ++near)
-        best = max(best, from[near * step]);
-      to[index * step] = best;
+      Vec best = from[index * stride];
+      for (int other = std::max(index - kReach, 0); other <= std::min(index + kReach, count - 1); ++other)
+        best = max(best, from[other * stride]);
+      to[index * stride] = best;
     }
   }
 
   Pointwise project_;
 };
 
-const bool kBackboneIsDefined = define_op<PatchMerge>("PatchMerge", 5) && define_op<PyramidPool>("PyramidPool", 3);
+const bool kBackboneIsDefined = define_op<PatchMerge>("PatchMerge", PatchMerge::kInputs) &&
+                                define_op<PyramidPool>("PyramidPool", PyramidPool::kInputs);
 
 }  // namespace
 }  // namespace fressdet

@@ -18,11 +18,11 @@ class CoarseProjection {
  public:
   explicit CoarseProjection(const Tensor& taps) : CoarseProjection(FourierTaps<kParts>(taps)) {}
 
-  CoarseProjection(const Constants& constants, int taps, int64_t in, int64_t out, bool has_bias)
+  CoarseProjection(const Constants& constants, int taps, int64_t in, int64_t out, Bias bias)
       : CoarseProjection(constants(taps, {kParts, in, out})) {
-    if (has_bias) {
-      const std::vector<Vec> bias = to_vectors(constants(taps + 1, {width_}));
-      for (int v = 0; v < vectors(); ++v) columns_[v].bias = bias[v];
+    if (bias == Bias::kNextInput) {
+      const std::vector<Vec> values = to_vectors(constants(taps + 1, {width_}));
+      for (int v = 0; v < vectors(); ++v) columns_[v].bias = values[v];
     }
   }
 
@@ -81,6 +81,7 @@ class CoarseProjection {
     return columns;
   }
 
+  // For each output, the largest sum of one group's weights that share a sign.
   static Vec largest_group(const FourierTaps<kParts>& taps, int v) {
     Vec largest = splat(kTiny);
     for (int term = 0; term < kProducts; ++term) {
@@ -105,7 +106,8 @@ class CoarseProjection {
 
   NEVER_INLINE void measure(const Pixels& pixels, Quad* steps, Quad* gains) const {
     const int slot_stride = matrix_.depth_vectors() * kLanes;
-    for (int pixel = 0; pixel < pixels.count + pixels.count % 2; ++pixel) {
+    const int in_whole_pairs = pixels.count + pixels.count % 2;
+    for (int pixel = 0; pixel < in_whole_pairs; ++pixel) {
       Bundle largest{};
       for (int channel = 0; channel < slot_stride; channel += kLanes)
         for_each_term([&](int slot) { return load(pixels.at[pixel] + slot * slot_stride + channel); },

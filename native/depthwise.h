@@ -32,10 +32,12 @@ inline std::vector<Vec> depthwise_taps(const Constants& constants, int input, in
   const int vectors = ceil_div(width, kLanes), taps = size * size;
   std::vector<Vec> packed(size_t(kSlots) * vectors * taps);
   for (int slot = 0; slot < kSlots; ++slot)
-    for (int channel = 0; channel < width; ++channel)
-      for (int tap = 0; tap < taps; ++tap)
-        packed[(slot * vectors + channel / kLanes) * taps + tap][channel % kLanes] =
-            kernel.data[(slot * width + channel) * taps + tap];
+    for (int channel = 0; channel < width; ++channel) {
+      const int v = channel / kLanes, lane = channel % kLanes;
+      const float* from = kernel.data + (slot * width + channel) * taps;
+      Vec* to = &packed[(slot * vectors + v) * taps];
+      for (int tap = 0; tap < taps; ++tap) to[tap][lane] = from[tap];
+    }
   return packed;
 }
 
@@ -80,6 +82,8 @@ class Depthwise {
   // Filters `count` neighbours in row y, from column x on, into `out` from its pixel `first` on.
   // It works in whole bundles, so it may overwrite the next three pixels.
   NEVER_INLINE void apply(const RowRing& ring, int y, int x, int count, const PixelBlock out, int first = 0) const {
+    assert(first + count <= kBlock);
+    assert(out.vectors == vectors_);
     const RowRing::Row above = ring.row(y - 1), level = ring.row(y), below = ring.row(y + 1);
     for (int slot = 0; slot < kSlots; ++slot)
       for (int v = 0; v < out.vectors; ++v) {

@@ -8,13 +8,15 @@ namespace {
 // The two blocks of pointwise, depthwise and SiLU that every branch starts with.
 class Blocks {
  public:
-  static constexpr int kInputs = 6;
+  // Counted from the first of the node's inputs that belongs to the blocks.
+  enum Input { kMix1, kFilter1, kFilter1Bias, kMix2, kFilter2, kFilter2Bias, kInputs };
+  static constexpr int kRim = 2;  // cells around a wanted pixel that its two filters read
 
   Blocks(const Constants& constants, int first)
-      : mix1_(constants, first, kAny, kAny, false),
-        filter1_(constants, first + 1, mix1_.width()),
-        mix2_(constants, first + 3, mix1_.width(), mix1_.width(), false),
-        filter2_(constants, first + 4, mix1_.width()) {}
+      : mix1_(constants, first + kMix1, kAny, kAny, Bias::kNone),
+        filter1_(constants, first + kFilter1, mix1_.width()),
+        mix2_(constants, first + kMix2, mix1_.width(), mix1_.width(), Bias::kNone),
+        filter2_(constants, first + kFilter2, mix1_.width()) {}
 
   int in() const { return mix1_.in(); }
   int width() const { return mix1_.width(); }
@@ -49,6 +51,7 @@ class Blocks {
       });
     };
 
+    // The first block runs two rows ahead of the readout, and the second one row ahead.
     for (int y = strip.top - 2; y < strip.top + 2; ++y) {
       first_row(y);
       if (y >= strip.top) second_row(y - 1);
@@ -88,24 +91,27 @@ class Blocks {
           if (is_wanted(map.index(strip.image, y, x)))
             for (int dy = -kRim; dy <= kRim; ++dy)
               for (int dx = -kRim; dx <= kRim; ++dx) {
-                int& cell = cells_[(y + dy - top_) * pitch_ + x + dx - left_];
+                int& cell = cells_[place(y + dy, x + dx)];
                 cell = std::min(cell, std::max(std::abs(dy), std::abs(dx)));
               }
     }
 
+    // Calls `action(columns, count)` for row y's pixels within `reach` of a wanted one, at most kBlock at a time.
     template <class Action>
     ALWAYS_INLINE void for_each_within(int reach, int y, Action action) const {
+      assert(y >= top_ && place(y, left_) < cells_.size());
       const int stop = std::min(left_ + pitch_, map_cols_);
       for (int x = std::max(left_, 0); x < stop;) {
         int columns[kBlock], count = 0;
         for (; x < stop && count < kBlock; ++x)
-          if (cells_[(y - top_) * pitch_ + x - left_] <= reach) columns[count++] = x;
+          if (cells_[place(y, x)] <= reach) columns[count++] = x;
         if (count) action(columns, count);
       }
     }
 
    private:
-    static constexpr int kRim = 2;
+    size_t place(int y, int x) const { return (y - top_) * pitch_ + x - left_; }
+
     int top_, left_, pitch_, map_cols_;
     std::vector<int> cells_;
   };
@@ -116,18 +122,21 @@ class Blocks {
   Depthwise<silu> filter2_;
 };
 
-constexpr int kWidest = 92;
+constexpr int kWidest = 4 * kBlock - 2 * Blocks::kRim;  // a strip and its rim fill whole blocks
 
+// Gives each pixel's score for each class, from the mean over its slots.
 class ClassBranch : public Kernel {
  public:
+  enum Input { kFeature, kBlocks, kReadout = kBlocks + Blocks::kInputs, kReadoutBias, kInputs };
+
   explicit ClassBranch(const Constants& constants)
-      : blocks_(constants, 1),
-        classes_(constants(kReadout + 1, {kAny}).size(0)),
+      : blocks_(constants, kBlocks),
+        classes_(constants(kReadoutBias, {kAny}).size(0)),
         readout_({constants(kReadout, {blocks_.width(), classes_}).data, {1, blocks_.width(), classes_}},
-                 to_vectors(constants(kReadout + 1, {classes_}))) {}
+                 to_vectors(constants(kReadoutBias, {classes_}))) {}
 
   void run(const Call& call) const override {
-    const Feature in = call.feature(0, blocks_.in());
+    const Feature in = call.feature(kFeature, blocks_.in());
     float* scores = call.output(0, {in.batch, in.rows * in.cols, classes_});
     for_each_strip(call, in, kWidest, [&](Strip strip, const ClaimRow& claim_row) {
       Scratch scratch;
@@ -151,7 +160,6 @@ class ClassBranch : public Kernel {
   }
 
  private:
-  static constexpr int kReadout = 1 + Blocks::kInputs;
   Blocks blocks_;
   int classes_;
   ExactLinear readout_;
@@ -161,13 +169,15 @@ class ClassBranch : public Kernel {
 template <int kBins>
 class SlotBranch : public Kernel {
  public:
+  enum Input { kFeature, kScores, kThreshold, kBlocks, kReadout = kBlocks + Blocks::kInputs, kReadoutBias, kInputs };
+
   explicit SlotBranch(const Constants& constants)
-      : blocks_(constants, 3), readout_(constants, 3 + Blocks::kInputs, blocks_.width(), kBins, true) {}
+      : blocks_(constants, kBlocks), readout_(constants, kReadout, blocks_.width(), kBins, Bias::kNextInput) {}
 
   void run(const Call& call) const override {
-    const Feature in = call.feature(0, blocks_.in());
-    const Tensor scores = call.input(1, {in.batch, in.rows * in.cols, kAny});
-    const float threshold = call.input(2, {}).data[0];
+    const Feature in = call.feature(kFeature, blocks_.in());
+    const Tensor scores = call.input(kScores, {in.batch, in.rows * in.cols, kAny});
+    const float threshold = call.input(kThreshold, {}).data[0];
     float* out = call.output(0, {in.batch, in.rows * in.cols, kSlots});
     std::fill_n(out, in.pixels() * kSlots, 0.0f);
     const auto passes = [&, classes = scores.size(2)](int64_t index) {
@@ -192,12 +202,13 @@ class SlotBranch : public Kernel {
 
  private:
   static constexpr int kVectors = ceil_div(kBins, kLanes);
+  static_assert(kBins == 1 || kBins % kLanes == 0, "a lane of padding would count as a bin");
 
   static ALWAYS_INLINE Quad read_out(const Bundle* logits) {
     if (kBins == 1) return first_lanes(*logits);
     Bundle best = logits[0], mass{}, moment{};
     for (int v = 1; v < kVectors; ++v) best = each(max, best, logits[v]);
-    for (int step = kLanes / 2; step > 0; step /= 2)
+    for (int step = kLanes / 2; step > 0; step /= 2)  // spreads the largest logit to every lane
       best = each([=](Vec high) { return max(high, permute(high, lane_numbers() ^ step)); }, best);
     for (int v = 0; v < kVectors; ++v) {
       const Bundle weight = decay(limited(each(std::minus(), best, logits[v])));
@@ -212,8 +223,12 @@ class SlotBranch : public Kernel {
   Pointwise readout_;
 };
 
-const bool kHeadIsDefined = define_op<ClassBranch>("ClassBranch", 9) && define_op<SlotBranch<16>>("BoxBranch", 11) &&
-                            define_op<SlotBranch<1>>("AngleBranch", 11);
+using BoxBranch = SlotBranch<16>;
+using AngleBranch = SlotBranch<1>;
+
+const bool kHeadIsDefined = define_op<ClassBranch>("ClassBranch", ClassBranch::kInputs) &&
+                            define_op<BoxBranch>("BoxBranch", BoxBranch::kInputs) &&
+                            define_op<AngleBranch>("AngleBranch", AngleBranch::kInputs);
 
 }  // namespace
 }  // namespace fressdet

@@ -10,7 +10,11 @@ struct Int8 {
   static constexpr int kDepthStep = 4, kZero = 128;
   static constexpr float kLargestOperand = 127;
 
-  static constexpr int word_at(int row, int word) { return row / 2 * kLanes / 2 + row % 2 + 2 * word; }
+  // The words of a pair of rows alternate.
+  static constexpr int word_at(int row, int word) {
+    constexpr int kPairStride = kLanes / 2, kWordStride = 2;
+    return row / 2 * kPairStride + word * kWordStride + row % 2;
+  }
   static Vec pack_weights(const Vec* steps) {
     Bits word{};
     for (int step = 0; step < kDepthStep; ++step) word |= (Bits(Int16::nearest(steps[step])) & 0xff) << 8 * step;
@@ -34,6 +38,7 @@ struct Int8 {
   // AVX2 adds a group's four products in 16 bits. Rounding can raise 126 to 128, and 128 x 255 still fits.
   using Operand = __m128i;
   static constexpr float kLargestWeight = 126;
+  // Of each eight inputs, 0, 1, 4 and 5 form one group, and 2, 3, 6 and 7 another.
   static constexpr int group_of(int input) { return input / 8 * 2 + input / 2 % 2; }
 
   static ALWAYS_INLINE Operand pack(Vec first, Vec second) {

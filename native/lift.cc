@@ -1,13 +1,14 @@
 // The lift, from pixels as they are stored.
 //
-// A quarter turn moves the 16 cells of a patch around four orbits. Taking each band's orbits as channels, and their
-// four stops as slots, the lift is a pointwise layer.
+// Under quarter turns, the 16 cells of a 4x4 patch fall into four orbits of four cells each, which we call its stops.
+// If each band's orbits are taken as channels, and the stops as slots, the lift is a pointwise layer.
 #include "pointwise.h"
 
 namespace fressdet {
 namespace {
 
 constexpr int kPatch = 4, kPatchCells = kPatch * kPatch, kOrbits = 4;
+constexpr int kSideMultiple = 32;  // of an image's rows and columns
 
 // The cell of a patch, counted row by row, that an orbit reaches after some counter-clockwise turns.
 constexpr int kCellAt[kSlots][kOrbits] = {{0, 1, 4, 5}, {12, 8, 13, 9}, {15, 14, 11, 10}, {3, 7, 2, 6}};
@@ -24,6 +25,9 @@ struct Image {
 
 class PixelLift : public Kernel {
  public:
+  enum Input { kBytes, kValid, kPixelType, kMean, kFill, kKernel, kBias, kInputs };
+  static constexpr int kByteInputs = 2;
+
   explicit PixelLift(const Constants& constants)
       : bands_(constants(kMean, {kAny}).size(0)),
         mean_(to_floats(constants(kMean, {bands_}))),
@@ -46,13 +50,14 @@ class PixelLift : public Kernel {
   }
 
  private:
-  enum Input { kBytes, kValid, kPixelType, kMean, kFill, kKernel, kBias };
   static constexpr int kBlockCols = kBlock * kPatch;
+  static_assert(kBlockCols % kLanes == 0 && kSideMultiple % kLanes == 0, "a line is read in whole vectors");
   using Lines = float[kPatch][kBlockCols];
 
   static std::vector<float> to_floats(const Tensor& list) { return {list.data, list.data + list.size(0)}; }
 
-  // Each band's mean is taken off its pixels and put into the bias, so that no digits are spent on it.
+  // Each band's mean is subtracted from its pixels, and its effect is added to the bias, so the products keep
+  // precision.
   Pointwise as_pointwise(const Constants& constants) const {
     const Tensor kernel = constants(kKernel, {kAny, bands_, kPatch, kPatch}), bias = constants(kBias, {kernel.size(0)});
     require(kernel.size(0) % kSlots == 0, "a kernel for each slot");
@@ -81,7 +86,7 @@ class PixelLift : public Kernel {
   void run_on(const Call& call) const {
     const Tensor valid = call.input(kValid, {kAny, kAny, kAny});
     const int batch = valid.size(0), rows = valid.size(1), cols = valid.size(2);
-    require(rows % 32 == 0 && cols % 32 == 0, "an image whose sides are multiples of 32");
+    require(rows % kSideMultiple == 0 && cols % kSideMultiple == 0, "an image whose sides are multiples of 32");
     const Tensor bytes = call.input(kBytes, {batch, bands_, rows, cols * int64_t(sizeof(Pixel))});
     const Image<Pixel> image{reinterpret_cast<const Pixel*>(bytes.data), reinterpret_cast<const uint8_t*>(valid.data),
                              rows, cols};
@@ -91,19 +96,24 @@ class PixelLift : public Kernel {
       const Feature patches = scratch.take_feature(1, kBlock, ceil_div(project_.in(), kLanes) * kLanes);
       std::fill_n(patches.data, patches.floats(kBlock), 0.0f);
       void* block = take_block(scratch, project_);
-      for (int64_t line = begin; line < end; ++line)
+      for (int64_t line = begin; line < end; ++line) {  // the output's rows, counted through the batch
+        const int index = line / out.rows, y = line % out.rows;
         for_each_block(0, out.cols, [&](int x, int count) {
-          gather(image, line / out.rows, line % out.rows * kPatch, x * kPatch, count, patches);
-          lift_block(block, Pixels(patches, 0, count), out, line * out.cols + x);
+          gather(image, index, y * kPatch, x * kPatch, count, patches);
+          lift_block(block, Pixels(patches, 0, count), out, out.index(index, y, x));
         });
+      }
     });
   }
 
-  // Reads `count` patches, whose first has its corner at (top, left).
+  // Reads `count` patches of the batch's image `index`. The first has its corner at (top, left).
   template <class Pixel>
   void gather(const Image<Pixel>& image, int64_t index, int top, int left, int count, const Feature patches) const {
-    const int64_t row_stride = image.cols, plane_stride = image.rows * image.cols, corner = top * row_stride + left;
     const int cols = count * kPatch;
+    assert(cols <= kBlockCols && cols % kLanes == 0);
+    assert(top + kPatch <= image.rows && left + cols <= image.cols);
+    const int64_t row_stride = image.cols, plane_stride = image.rows * row_stride, image_stride = bands_ * plane_stride;
+    const int64_t corner = top * row_stride + left;
     const uint8_t* valid = image.valid + index * plane_stride + corner;
     bool has_gap[kPatch];
     for (int row = 0; row < kPatch; ++row) has_gap[row] = std::memchr(valid + row * row_stride, 0, cols);
@@ -111,7 +121,7 @@ class PixelLift : public Kernel {
       const float mean = mean_[band];
       alignas(Vec) Lines lines;
       for (int row = 0; row < kPatch; ++row) {
-        const Pixel* from = image.pixels + (index * bands_ + band) * plane_stride + corner + row * row_stride;
+        const Pixel* from = image.pixels + index * image_stride + band * plane_stride + corner + row * row_stride;
         for (int col = 0; col < cols; col += kLanes) store(lines[row] + col, load_converted(from + col) - mean);
         if (has_gap[row]) fill_gaps(valid + row * row_stride, cols, fill_[band] - mean, lines[row]);
         prefetch_run(from, kPatch * row_stride, kBlockCols);
@@ -125,7 +135,7 @@ class PixelLift : public Kernel {
       store(line + col, load_converted(valid + col) > 0 ? load(line + col) : splat(fill));
   }
 
-  // As kCellAt lists them.
+  // Moves one band's cells from the order of the lines to the order of kCellAt.
   static ALWAYS_INLINE void sort_into_orbits(const Lines& lines, int count, const Feature patches, int band) {
     for (int first = 0; first < count; first += kLanes / kPatch) {
       const auto row = [&](int number) { return load(lines[number] + first * kPatch); };
@@ -149,7 +159,7 @@ class PixelLift : public Kernel {
   Pointwise project_;
 };
 
-const bool kLiftIsDefined = define_op<PixelLift>("PixelLift", 7, 2);
+const bool kLiftIsDefined = define_op<PixelLift>("PixelLift", PixelLift::kInputs, PixelLift::kByteInputs);
 
 }  // namespace
 }  // namespace fressdet

@@ -7,9 +7,10 @@
 
 namespace fressdet {
 
-// From a table in registers, whose kVectors is a power of two.
+// table[index], from a table of kVectors vectors that stays in registers.
 template <int kVectors>
 ALWAYS_INLINE Vec choose(const Vec* table, Ints index) {
+  static_assert((kVectors & (kVectors - 1)) == 0, "the table is halved until one vector is left");
   if constexpr (kVectors == 1) {
     return permute(table[0], index);
   } else {

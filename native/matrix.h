@@ -58,8 +58,8 @@ class Matrix {
   Matrix(int depth, int width, Weights weights)
       : depth_vectors_(ceil_div(depth, kLanes)), width_vectors_(ceil_div(width, kLanes)) {
     weights_.reserve(size_t(kLayers) * words() * width_vectors_);
-    for (int left = ceil_div(width_vectors_, kPanelVectors), first = 0; left > 0; --left) {
-      const int vectors = ceil_div(width_vectors_ - first, left);
+    for (int panels_left = ceil_div(width_vectors_, kPanelVectors), first = 0; panels_left > 0; --panels_left) {
+      const int vectors = ceil_div(width_vectors_ - first, panels_left);  // the panels are as even as can be
       panels_.push_back(make_panel<kPanelVectors>(first, vectors));
       for (int layer = 0; layer < kLayers; ++layer)
         for (int word = 0; word < words(); ++word)
@@ -77,9 +77,10 @@ class Matrix {
   int width_vectors() const { return width_vectors_; }
   int layer_operands() const { return depth_vectors_ * kBlockPairs; }
 
-  // Calls `sink(row, vector, products)` with one product for each layer.
+  // Multiplies the first `count` rows of a block. Calls `sink(row, vector, products)` with one product for each layer.
   template <class Sink>
   ALWAYS_INLINE void multiply(const Operand* block, int count, Ahead ahead, Sink sink) const {
+    assert(count > 0 && count <= kBlock);
     Sum products[kLayers][kMostSums];
     const Vec* weights = weights_.data();
     ahead.spread_over(int(panels_.size()) * ceil_div(count, panels_[0].rows) * kLayers);
@@ -87,7 +88,7 @@ class Matrix {
       const int layer_weights = words() * panel.vectors;
       for (int first = 0; first < count; first += panel.rows) {
         const int rows = std::min(panel.rows, count - first);
-        const Tile tile = panel.tiles[(rows - 1) * kTileSizes / panel.rows];
+        const Tile tile = panel.tiles[(rows - 1) * kTileSizes / panel.rows];  // the smallest that covers them
         for (int layer = 0; layer < kLayers; ++layer) {
           ahead.step();
           tile(block + layer * layer_operands() + first / 2, weights + layer * layer_weights, depth_vectors_,

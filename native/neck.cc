@@ -6,12 +6,15 @@ namespace {
 
 constexpr int kTaps = 4;  // of a 2x2 kernel
 
+// Doubles a map's sides, by a 2x2 transposed convolution within each slot.
 class Up : public Kernel {
  public:
-  explicit Up(const Constants& constants) : Up(constants(1, {kAny, kTaps, kAny})) {}
+  enum Input { kFeature, kKernel, kInputs };
+
+  explicit Up(const Constants& constants) : Up(constants(kKernel, {kAny, kTaps, kAny})) {}
 
   void run(const Call& call) const override {
-    const Feature in = call.feature(0, project_.in());
+    const Feature in = call.feature(kFeature, project_.in());
     const Feature out = call.output_feature(0, in.batch, 2 * in.rows, 2 * in.cols, project_.width() / kTaps);
     call.for_each_range(in.pixels(), kPixels, [&](int64_t begin, int64_t end) {
       Scratch scratch;
@@ -32,17 +35,18 @@ class Up : public Kernel {
 
   // Each slot of each pixel is one row of the product.
   void run_block(void* block, const Feature in, int64_t first, int count, const Feature out) const {
+    assert(count <= kPixels);
+    const int row_stride = out.cols, offsets[kTaps] = {0, 1, row_stride, row_stride + 1};
     float* targets[kBlock][kTaps];
     for (int pixel = 0; pixel < count; ++pixel) {
       const int64_t corner = top_left_of(first + pixel, in.cols);
       for (int slot = 0; slot < kSlots; ++slot)
         for (int cell = 0; cell < kTaps; ++cell)
-          targets[pixel * kSlots + slot][kTapOfCell[slot][cell]] =
-              out.pixel(corner + cell / 2 * out.cols + cell % 2) + slot * out.width;
+          targets[pixel * kSlots + slot][kTapOfCell[slot][cell]] = out.pixel(corner + offsets[cell]) + slot * out.width;
     }
     const int64_t next = top_left_of(first + kPixels, in.cols);
     project_.apply(block, Pixels(count * kSlots, [&](int row) { return in.pixel(first) + row * in.width; }),
-                   {out.floats(2 * kPixels), out.near(next), out.near(next + out.cols), in.near(first + kPixels)},
+                   {out.floats(2 * kPixels), out.near(next), out.near(next + row_stride), in.near(first + kPixels)},
                    [&targets, places = places_.data()](int row, int v, Vec value) {
                      store(targets[row][places[v].tap] + places[v].channel, value);
                    });
@@ -56,13 +60,17 @@ class Up : public Kernel {
   std::vector<Place> places_;  // of each vector of the product
 };
 
+// Halves a map's sides, by a 2x2 depthwise filter and then a projection.
 class Down : public Kernel {
  public:
+  enum Input { kFeature, kShrinkKernel, kProjectTaps, kProjectBias, kInputs };
+
   explicit Down(const Constants& constants)
-      : project_(constants, 2, kAny, kAny, true), shrink_(depthwise_taps(constants, 1, project_.in(), 2)) {}
+      : project_(constants, kProjectTaps, kAny, kAny, Bias::kNextInput),
+        shrink_(depthwise_taps(constants, kShrinkKernel, project_.in(), 2)) {}
 
   void run(const Call& call) const override {
-    const Feature in = call.feature(0, project_.in());
+    const Feature in = call.feature(kFeature, project_.in());
     require(in.rows % 2 == 0 && in.cols % 2 == 0, "a map of even size");
     const Feature out = call.output_feature(0, in.batch, in.rows / 2, in.cols / 2, project_.width());
     call.for_each_range(out.pixels(), kBlock, [&](int64_t begin, int64_t end) {
@@ -95,7 +103,7 @@ class Down : public Kernel {
   std::vector<Vec> shrink_;
 };
 
-const bool kNeckIsDefined = define_op<Up>("Up", 2) && define_op<Down>("Down", 4);
+const bool kNeckIsDefined = define_op<Up>("Up", Up::kInputs) && define_op<Down>("Down", Down::kInputs);
 
 }  // namespace
 }  // namespace fressdet

@@ -14,8 +14,11 @@ class LayerNorm {
   LayerNorm(const Constants& constants, int gain, int width)
       : gain_(to_vectors(constants(gain, {width}))), shift_(to_vectors(constants(gain + 1, {width}))) {}
 
-  // Normalises `count` pixels of `in`, at most kBlock, from `first` on. Short loops keep more pixels in flight.
+  // Normalises `count` pixels of `in`, from `first` on, into the start of `out`.
+  // Three short loops let the processor overlap more pixels than one long loop would.
   NEVER_INLINE void apply(const Feature in, int64_t first, int count, const Feature out) const {
+    assert(count <= kBlock);
+    assert(in.width == out.width);
     const int vectors = in.vectors();
     const float share = 1.0f / in.width;
     const Vec *gain = gain_.data(), *shift = shift_.data();

@@ -1,7 +1,5 @@
 #include "op.h"
 
-#include <sys/mman.h>
-
 #include <atomic>
 #include <climits>
 #include <map>
@@ -12,12 +10,17 @@
 #include <string>
 #include <thread>
 
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
 namespace fressdet {
 namespace {
 
 constexpr char kDomain[] = "ai.fressdet";
 constexpr char kThreadsKey[] = "fressdet.threads";
-constexpr int kRangesAThread = 24;  // enough that a thread which falls behind delays the rest little
+constexpr int kMostThreads = 1024;
+constexpr int kRangesPerThread = 24;  // enough that a thread which falls behind delays the rest little
 
 void check(ort::Status* status) {
   if (!status) return;
@@ -26,6 +29,7 @@ void check(ort::Status* status) {
   throw std::runtime_error(message);
 }
 
+// Runs `action`, and turns an exception into a status, since none may unwind through ONNX Runtime's C interface.
 template <class Action>
 ort::Status* reporting(Action action) {
   try {
@@ -59,7 +63,7 @@ Tensor view(const ort::Value* value, const Shape& expected) {
 }
 
 Feature as_feature(const Tensor& tensor) {
-  require(tensor.size(4) % 16 == 0, "a width that is a multiple of 16");
+  require(tensor.size(4) % kWidthMultiple == 0, "a width that is a multiple of 16");
   return {tensor.data, tensor.size(0), tensor.size(1), tensor.size(2), tensor.size(4)};
 }
 
@@ -67,8 +71,8 @@ Feature as_feature(const Tensor& tensor) {
 void prefer_huge_pages([[maybe_unused]] void* start, [[maybe_unused]] size_t bytes) {
 #if defined(MADV_HUGEPAGE)
   constexpr uintptr_t kHugePage = 2 << 20;
-  const uintptr_t first = (uintptr_t(start) + kHugePage - 1) & -kHugePage,
-                  last = (uintptr_t(start) + bytes) & -kHugePage;
+  const auto round_down = [](uintptr_t address) { return address / kHugePage * kHugePage; };
+  const uintptr_t first = round_down(uintptr_t(start) + kHugePage - 1), last = round_down(uintptr_t(start) + bytes);
   if (first < last) madvise(reinterpret_cast<void*>(first), last - first, MADV_HUGEPAGE);
 #endif
 }
@@ -121,7 +125,7 @@ int session_threads(const ort::SessionOptions* options) {
   char text[16];
   size_t size = sizeof text;
   check(ort::GetSessionConfigEntry(options, kThreadsKey, text, &size));
-  return std::clamp(std::stoi(text), 1, 1024);
+  return std::clamp(std::stoi(text), 1, kMostThreads);
 }
 
 // Sessions point into a domain for as long as they live, so each is made once and kept.
@@ -218,14 +222,13 @@ void Call::for_each_task(int count, const std::function<void(int)>& task) const 
 }
 
 void Call::for_each_range(int64_t count, int unit, const std::function<void(int64_t, int64_t)>& task) const {
-  const int64_t step = int64_t(unit) * ceil_div(count, int64_t(unit) * threads_ * kRangesAThread);
+  const int64_t step = int64_t(unit) * ceil_div(count, int64_t(unit) * threads_ * kRangesPerThread);
   for_each_task(ceil_div(count, step), [&](int index) { task(index * step, std::min(count, (index + 1) * step)); });
 }
 
 }  // namespace fressdet
 
-extern "C" __attribute__((visibility("default"))) ort::Status* RegisterCustomOps(ort::SessionOptions* options,
-                                                                                 const ort::ApiBase* base) {
+EXPORTED ort::Status* RegisterCustomOps(ort::SessionOptions* options, const ort::ApiBase* base) {
   using namespace fressdet;
   ort::table = base->GetApi(ort::kApiVersion);
   if (!ort::table) {

@@ -13,7 +13,11 @@
 namespace fressdet {
 
 constexpr int kSlots = 4;
-constexpr int64_t kAny = -1;
+constexpr int kWidthMultiple = 16;  // a feature's channels fill whole vectors in every build
+constexpr int64_t kAny = -1;        // in an expected shape
+
+static_assert(kWidthMultiple % kLanes == 0);
+static_assert(kSlots == kBundle, "a bundle holds one vector of each slot");
 
 using Shape = std::vector<int64_t>;
 
@@ -39,7 +43,7 @@ struct Feature {
   int64_t index(int image, int y, int x) const { return (int64_t(image) * rows + y) * cols + x; }
   float* pixel(int64_t index) const { return data + index * kSlots * width; }
   int64_t floats(int count) const { return int64_t(count) * kSlots * width; }
-  // For prefetching: past the last pixel, the last.
+  // As `pixel`, but an index past the end gives the last pixel. It is for prefetching.
   const float* near(int64_t index) const { return pixel(std::min(index, pixels() - 1)); }
   ALWAYS_INLINE Vec get(int64_t index, int slot, int v) const { return load(pixel(index) + slot * width + v * kLanes); }
   ALWAYS_INLINE void set(int64_t index, int slot, int v, Vec value) const {
@@ -60,7 +64,8 @@ ALWAYS_INLINE Vec slot_mean(const Bundle& slots) {
 
 // The index of the first of the 2x2 pixels that lie under a pixel of a map half their size.
 inline int64_t top_left_of(int64_t small_index, int small_cols) {
-  return 4 * small_index - 2 * (small_index % small_cols);
+  const int64_t small_x = small_index % small_cols, small_row_start = small_index - small_x;
+  return 4 * small_row_start + 2 * small_x;  // a small row covers two rows, each twice as long
 }
 
 // A node's constant inputs, while its kernel is being built.
@@ -107,7 +112,7 @@ class Kernel {
 struct OpType {
   const char* name;
   size_t inputs;
-  size_t byte_inputs;  // so many of the first inputs are uint8. The others, and the one output, are float32.
+  size_t byte_inputs;  // how many leading inputs are uint8. The others, and the one output, are float32.
   Kernel* (*create)(const Constants&);
 };
 

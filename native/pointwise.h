@@ -17,13 +17,15 @@ ALWAYS_INLINE void for_each_block(int64_t begin, int64_t end, Action action, int
   for (int64_t first = begin; first < end; first += block) action(first, int(std::min<int64_t>(block, end - first)));
 }
 
-// Where up to kBlock pixels lie. The last is repeated to the end of its bundle.
+// The addresses of up to kBlock pixels. The last one is repeated, so that loops may work in whole bundles.
 struct Pixels {
   const float* at[kBlock];
   int count;
 
   template <class Address>
   ALWAYS_INLINE Pixels(int count, Address address) : count(count) {
+    static_assert(kBlock % kBundle == 0);
+    assert(count > 0 && count <= kBlock);
     for (int pixel = 0; pixel < count; ++pixel) at[pixel] = address(pixel);
     for (int pixel = count; pixel % kBundle; ++pixel) at[pixel] = at[count - 1];
   }
@@ -32,6 +34,9 @@ struct Pixels {
   ALWAYS_INLINE Pixels(const Feature& map, int64_t first, int count)
       : Pixels(count, [&](int pixel) { return map.pixel(first + pixel); }) {}
 };
+
+// Whether the node's input after a layer's taps is its bias.
+enum class Bias { kNone, kNextInput };
 
 // Multiplies pixels of kParts slots by constant taps: as fourier.h describes if there are four, and plainly if one.
 template <int kParts, class P>
@@ -44,10 +49,10 @@ class Projection {
   explicit Projection(const Tensor& taps, const std::vector<Vec>& bias = {})
       : Projection(FourierTaps<kParts>(taps), bias) {}
 
-  // From the node's input `taps`. A bias is the next input.
-  Projection(const Constants& constants, int taps, int64_t in, int64_t out, bool has_bias)
+  // From the node's input number `taps`, which must have the shape (kParts, in, out).
+  Projection(const Constants& constants, int taps, int64_t in, int64_t out, Bias bias)
       : Projection(constants(taps, {kParts, in, out})) {
-    if (has_bias) bias_ = to_vectors(constants(taps + 1, {width_}));
+    if (bias == Bias::kNextInput) bias_ = to_vectors(constants(taps + 1, {width_}));
   }
 
   int in() const { return in_; }
@@ -87,7 +92,7 @@ class Projection {
   // The lengths that integers are scaled to. The transform can double a pixel's values, but not a column's.
   static constexpr float kPixelLength = 16000, kColumnLength = 32000, kTiny = 1e-20f;
 
-  // For each pixel, what turns it into integers, and the value of one of those.
+  // A pixel is multiplied by its `gain` before it is rounded to integers, and `step` is the reciprocal.
   struct Scales {
     float gain[kBlock], step[kBlock];
   };

@@ -2,7 +2,7 @@
 //
 // Rows enter two at a time, as a Pair that can still be added and subtracted, and are then put into an Operand.
 // Each 32-bit word of an operand holds kDepthStep channels of one row, and `word_at` says where a row's words lie.
-// Where `accumulate` is in assembly, it is because from the intrinsics GCC copies or spills the sums as it goes.
+// `accumulate` is in assembly where GCC, given the intrinsic, would copy or spill the sums inside the loop.
 #pragma once
 
 #include <type_traits>
@@ -86,7 +86,10 @@ struct Int16 {
 #endif
   static ALWAYS_INLINE void put(Operand& to, Pair pair) { to = pair; }
   // Packing leaves four channels of the first row, then four of the second, and so on.
-  static constexpr int word_at(int row, int word) { return row / 2 * kLanes + row % 2 * 2 + word / 2 * 4 + word % 2; }
+  static constexpr int word_at(int row, int word) {
+    constexpr int kPairStride = kLanes, kRowStride = 2, kQuadStride = 4;  // two words hold four channels
+    return row / 2 * kPairStride + row % 2 * kRowStride + word / 2 * kQuadStride + word % 2;
+  }
   static Vec pack_weights(const Vec* steps) {
     return Vec((Bits(nearest(steps[0])) & 0xffff) | Bits(nearest(steps[1])) << 16);
   }

@@ -1,16 +1,24 @@
 // Built into the portable library alone, which is safe to load anywhere.
+#include "platform.h"
 
-// Which builds this processor and system can run: 0 portable, 1 AVX2, 2 AVX-512, 3 with VNNI, 4 with bfloat16 too.
-extern "C" __attribute__((visibility("default"))) int fressdet_processor_level() {
-#if defined(__x86_64__)
+namespace {
+
+// Each level includes those before it. fressdet/native.py has the same numbers.
+enum Level { kPortable, kAvx2, kAvx512, kAvx512Vnni, kAvx512BFloat16 };
+
+}  // namespace
+
+// Returns the highest level that this processor and its system support.
+EXPORTED int fressdet_processor_level() {
+#if defined(FRESSDET_AVX_BUILDS)
   __builtin_cpu_init();
-  if (!(__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))) return 0;
+  if (!(__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))) return kPortable;
   if (!(__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw") &&
         __builtin_cpu_supports("avx512vl")))
-    return 1;
-  if (!__builtin_cpu_supports("avx512vnni")) return 2;
-  return __builtin_cpu_supports("avx512bf16") ? 4 : 3;
+    return kAvx2;
+  if (!__builtin_cpu_supports("avx512vnni")) return kAvx512;
+  return __builtin_cpu_supports("avx512bf16") ? kAvx512BFloat16 : kAvx512Vnni;
 #else
-  return 0;
+  return kPortable;
 #endif
 }

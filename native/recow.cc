@@ -21,15 +21,17 @@ class Summaries {
       : left_(strip.left - 1),
         pitch_(strip.right - strip.left + 2),
         vectors_(vectors),
-        summaries_(scratch.take<Summary>(3 * pitch_)),
-        vectors_of_(scratch.take(size_t(3) * pitch_ * window_stride())) {}
+        summaries_(scratch.take<Summary>(kRows * pitch_)),
+        vectors_of_(scratch.take(size_t(kRows) * pitch_ * window_stride())) {}
 
   Summary& at(int row, int col) const { return summaries_[place(row, col)]; }
   Vec* prototypes(int row, int col) const { return vectors_of_ + place(row, col) * window_stride(); }
   Vec* clusters(int row, int col) const { return prototypes(row, col) + kCells * vectors_; }
 
  private:
-  int place(int row, int col) const { return (row + 3) % 3 * pitch_ + col - left_; }
+  static constexpr int kRows = 3;
+
+  int place(int row, int col) const { return (row + kRows) % kRows * pitch_ + col - left_; }
   size_t window_stride() const { return size_t(kCells + HardRouting::kSigns * kSlots) * vectors_; }
 
   int left_, pitch_, vectors_;
@@ -39,19 +41,21 @@ class Summaries {
 
 class Recow : public Kernel {
  public:
+  enum Input { kLead, kSkip, kTau, kProjection, kProjectionBias, kGammaAndKappa, kFilterKernel, kFilterBias, kInputs };
+
   explicit Recow(const Constants& constants)
-      : width_(constants(4, {kAny}).size(0)),
-        tau_(constants(2, {1}).data[0]),
-        project_({constants(3, {width_, width_}).data, {1, width_, width_}}),
-        spectral_bias_(to_vectors(constants(4, {width_}))),
-        hard_routing_(constants(5, {2}).data[0], constants(5, {2}).data[1]),
-        filter_(constants, 6, width_),
+      : width_(constants(kProjectionBias, {kAny}).size(0)),
+        tau_(constants(kTau, {1}).data[0]),
+        project_({constants(kProjection, {width_, width_}).data, {1, width_, width_}}),
+        spectral_bias_(to_vectors(constants(kProjectionBias, {width_}))),
+        hard_routing_(constants(kGammaAndKappa, {2}).data[0], constants(kGammaAndKappa, {2}).data[1]),
+        filter_(constants, kFilterKernel, width_),
         zeros_(kSlots * project_.vectors()) {}
 
   void run(const Call& call) const override {
-    const Feature lead = call.feature(0, kAny);
+    const Feature lead = call.feature(kLead, kAny);
     require(lead.width < width_, "a narrower first map");
-    const Joined in{lead, call.feature(1, lead, width_ - lead.width)};
+    const Joined in{lead, call.feature(kSkip, lead, width_ - lead.width)};
     const Feature out = call.output_feature(0, lead.batch, lead.rows, lead.cols, width_);
     const Feature windows{nullptr, lead.batch, ceil_div(lead.rows, kSide), ceil_div(lead.cols, kSide), 0};
     for_each_strip(call, windows, kWidest,
@@ -100,9 +104,10 @@ class Recow : public Kernel {
   void project_prototypes(void* block, const Summaries& summaries, Strip strip, int row) const {
     const auto project = [&](int first, int windows) {
       float* places[kBlock];
-      for (int index = 0; index < windows * kCells; ++index)
-        places[index] =
-            reinterpret_cast<float*>(summaries.prototypes(row, first + index / kCells)) + index % kCells * width_;
+      for (int window = 0; window < windows; ++window) {
+        float* prototypes = reinterpret_cast<float*>(summaries.prototypes(row, first + window));
+        for (int cell = 0; cell < kCells; ++cell) places[window * kCells + cell] = prototypes + cell * width_;
+      }
       project_.apply(block, Pixels(windows * kCells, [&](int index) { return places[index]; }), {},
                      [&places](int index, int v, Vec value) { store(places[index] + v * kLanes, value); });
     };
@@ -114,9 +119,11 @@ class Recow : public Kernel {
                                 Vec* gates) const {
     Line around[kSide + 2];
     for (int y = kSide - 1; y <= 2 * kSide; ++y)  // counted from the window above and to the left
-      for (int x = kSide - 1; x <= 2 * kSide; ++x)
-        around[y - kSide + 1][x - kSide + 1] =
-            summaries.at(row - 1 + y / kSide, col - 1 + x / kSide).routed[y % kSide * kSide + x % kSide];
+      for (int x = kSide - 1; x <= 2 * kSide; ++x) {
+        const Summary& neighbour = summaries.at(row - 1 + y / kSide, col - 1 + x / kSide);
+        const int pixel = y % kSide * kSide + x % kSide;
+        around[y - kSide + 1][x - kSide + 1] = neighbour.routed[pixel];
+      }
     const Summary& summary = summaries.at(row, col);
     for (int line = 0; line < kSide; ++line) {
       if (summary.window[line * kSide + kAlwaysReal] == kPadding) continue;
@@ -156,7 +163,8 @@ class Recow : public Kernel {
     return (1 + totals(both) * inverse_length(totals(spectral_squared)) * inverse_length(totals(spatial_squared))) / 2;
   }
 
-  // It also fetches the next window's output, and the input of the next row of windows to be summarised.
+  // Writes one pixel's x + x * agreement * sigmoid(sums).
+  // It also prefetches the next window's output, and the input of the next row of windows to be summarised.
   NEVER_INLINE static void apply_gates(const Joined& in, int64_t index, float agreement, const Vec* sums,
                                        const Feature out) {
     in.for_each_part([&](const Feature map, int offset) {
@@ -180,7 +188,7 @@ class Recow : public Kernel {
   std::vector<Vec> zeros_;  // what the filter sees of padding
 };
 
-const bool kRecowIsDefined = define_op<Recow>("Recow", 8);
+const bool kRecowIsDefined = define_op<Recow>("Recow", Recow::kInputs);
 
 }  // namespace
 }  // namespace fressdet

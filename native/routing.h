@@ -2,7 +2,7 @@
 #pragma once
 
 #include "activations.h"
-#include "windows.h"
+#include "window.h"
 
 namespace fressdet {
 
@@ -18,7 +18,11 @@ inline void describe(const Joined& in, const Window& window, Vec* descriptors, f
         std::fill_n(to, vectors, Vec{});
       else
         in.for_each_part([&](const Feature map, int offset) {
-          for (int v = 0; v < map.vectors(); ++v) sum += to[offset + v] = slot_mean(map.slots(index, v));
+          for (int v = 0; v < map.vectors(); ++v) {
+            const Vec mean = slot_mean(map.slots(index, v));
+            to[offset + v] = mean;
+            sum += mean;
+          }
         });
       return sum;
     });
@@ -27,13 +31,14 @@ inline void describe(const Joined& in, const Window& window, Vec* descriptors, f
   }
 }
 
-// Each prototype's part in each pixel, with both confidences multiplied in.
+// The weight of each prototype in each rebuilt pixel, already multiplied by that pixel's confidence.
 using Shares = float[kCells][kArea];
 
 // Writes the window's four prototypes, and their shares.
 inline void route_softly(const Vec* descriptors, int vectors, float tau, Vec* prototypes, Shares& shares) {
+  static_assert(kCells == kBundle && kSide == kBundle && kArea % kLanes == 0);
   for (int cell = 0; cell < kCells; ++cell) {
-    const Vec *upper = descriptors + (cell / 2 * 2 * kSide + cell % 2 * 2) * vectors, *lower = upper + kSide * vectors;
+    const Vec *upper = descriptors + first_pixel_of(cell) * vectors, *lower = upper + kSide * vectors;
     for (int v = 0; v < vectors; ++v)
       prototypes[cell * vectors + v] = 0.25f * ((upper[v] + lower[vectors + v]) + (upper[vectors + v] + lower[v]));
   }
@@ -64,7 +69,8 @@ inline void route_softly(const Vec* descriptors, int vectors, float tau, Vec* pr
         bundle_of([&](int cell) { return dot.part[cell] * lanes(inverse) * prototype_inverse[cell]; });
     Vec best = splat(-1.0f), sum{}, certainty{}, along{}, squared{};
     for (const Vec value : cosine.part) best = max(value, best);
-    auto [weight] = decay(limited(each([=](Vec value) { return tau * (best - value); }, cosine)));
+    Bundle softmax = decay(limited(each([=](Vec value) { return tau * (best - value); }, cosine)));
+    auto& weight = softmax.part;
     for (const Vec value : weight) sum += value;
     for (Vec& value : weight) value /= sum;
     for (int cell = 0; cell < kCells; ++cell) {
@@ -80,7 +86,8 @@ inline void route_softly(const Vec* descriptors, int vectors, float tau, Vec* pr
   }
 }
 
-// Normalising a scalar leaves its sign, so pixels whose scores have one sign get one value. A window has at most three.
+// Hard routing compares normalised scores, and a normalised scalar is just its sign. So all the pixels of a window
+// whose scores share a sign get the same result, and there are at most three results to compute.
 class HardRouting {
  public:
   static constexpr int kSigns = 3;
@@ -95,7 +102,7 @@ class HardRouting {
     }
   }
 
-  // Writes those values to `room`, which holds kSigns pixels, and points `routed` at each real pixel's own.
+  // Writes the results to `room`, which holds kSigns pixels. Points `routed` at the result of each pixel but padding.
   void apply(const Joined& in, const Window& window, const float* scores, Vec* room, const Vec** routed) const {
     Choice choices[kSigns];
     choose_centres(window, scores, choices);
@@ -118,13 +125,14 @@ class HardRouting {
   }
 
  private:
-  static constexpr int kNoCentre = 3;  // two signs are at most 2 apart
+  static constexpr int kNoCentre = 3;  // stands for an infinite distance, since two signs are at most 2 apart
 
   struct Choice {
     int centre;
     float confidence;
   };
 
+  // 0 for negative, 1 for zero and 2 for positive.
   static int sign_number(float value) { return 1 + (value > 0) - (value < 0); }
 
   // For each sign, the first of the nearest centres wins.
@@ -142,6 +150,7 @@ class HardRouting {
         second = std::min(second, std::max(best, distance));
         if (distance < best) best = distance, choices[sign].centre = cell;
       }
+      assert(best < kNoCentre);  // a window has at least one pixel of the map
       choices[sign].confidence = confidence_[best][second];
     }
   }

@@ -7,7 +7,8 @@
 
 namespace fressdet {
 
-// Lives for one task. What it hands out is aligned, and holds whatever the last task left.
+// Hands out the calling thread's memory for one task. The memory is aligned, and holds whatever the last task left.
+// A thread may have only one Scratch at a time, since two would hand out the same memory.
 class Scratch {
  public:
   template <class T = Vec>

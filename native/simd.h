@@ -7,6 +7,8 @@
 #include <functional>
 #include <type_traits>
 
+#include "platform.h"
+
 #if defined(__AVX2__)
 #include <immintrin.h>
 #elif defined(__aarch64__)
@@ -47,7 +49,7 @@ ALWAYS_INLINE Vec load(const float* from) {
 
 ALWAYS_INLINE void store(float* to, Vec value) { std::memcpy(to, &value, sizeof value); }
 
-// A vector of pixels, as floats.
+// Loads kLanes pixels, and converts them to floats.
 template <class Pixel>
 ALWAYS_INLINE Vec load_converted(const Pixel* from) {
   Vec values;
@@ -130,7 +132,10 @@ ALWAYS_INLINE Vec subtract_product(Vec from, Vec first, Vec second) {
 #endif
 }
 
-ALWAYS_INLINE Vec abs(Vec value) { return Vec(Ints(value) & 0x7fffffff); }
+ALWAYS_INLINE Vec abs(Vec value) {
+  constexpr int32_t kAllButSign = 0x7fffffff;
+  return Vec(Ints(value) & kAllButSign);
+}
 
 // The lesser of |value| and `limit`, which is `limit` for NaN.
 ALWAYS_INLINE Vec limited_size(Vec value, Vec limit) {
@@ -168,6 +173,9 @@ ALWAYS_INLINE Vec permute(Vec value, Ints index) {
   return Vec{value[index[0] & 3], value[index[1] & 3], value[index[2] & 3], value[index[3] & 3]};
 #endif
 }
+
+// Copies the last lane to every lane.
+ALWAYS_INLINE Vec last_lane(Vec value) { return permute(value, Ints{} + (kLanes - 1)); }
 
 // In each group of four lanes: two chosen lanes of `first`, then two of `second`.
 template <int kA, int kB, int kC, int kD>
@@ -236,13 +244,15 @@ ALWAYS_INLINE Vec running_total(Vec value) {
 #endif
 }
 
-// Most steps here are long chains, longer than the processor looks ahead. A bundle's four advance side by side.
+// Four independent vectors. An activation is a chain of dependent instructions longer than the processor looks ahead,
+// so we interleave four such chains to keep its units busy.
 constexpr int kBundle = 4;
 
 struct Bundle {
   Vec part[kBundle];
 };
 
+// Applies `function` part by part.
 template <class Function, class... Bundles>
 ALWAYS_INLINE Bundle each(Function function, const Bundles&... bundles) {
   return {{function(bundles.part[0]...), function(bundles.part[1]...), function(bundles.part[2]...),
@@ -267,7 +277,7 @@ ALWAYS_INLINE Quad first_lanes(const Bundle& values) {
   return Quad{values.part[0][0], values.part[1][0], values.part[2][0], values.part[3][0]};
 }
 
-// Combines the lanes of each part. Together the parts take a third of the steps that they would alone.
+// Reduces each part's lanes to one number. Reducing the four parts together takes a third of the instructions.
 template <class Combine>
 ALWAYS_INLINE Quad reduce(const Bundle& values, Combine combine) {
   const auto& [a, b, c, d] = values.part;

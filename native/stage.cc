@@ -6,35 +6,60 @@
 namespace fressdet {
 namespace {
 
+// A norm's shift follows its gain, and a layer's bias follows its taps.
+struct StageInput {
+  enum {
+    kFeature,
+    kWarpGain,
+    kWarpShift,
+    kLatentTaps,
+    kLatentBias,
+    kBasis,
+    kProjectTaps,
+    kMlpGain,
+    kMlpShift,
+    kExpandTaps,
+    kExpandBias,
+    kFilterKernel,
+    kFilterBias,
+    kReduceTaps,
+    kReduceBias,
+    kInputs
+  };
+};
+
+int stage_width(const Constants& constants) { return constants(StageInput::kWarpGain, {kAny}).size(0); }
+
 template <class MlpLayer>
-class Stage : public Kernel {
+class Stage : public Kernel, StageInput {
  public:
   explicit Stage(const Constants& constants)
-      : width_(constants(1, {kAny}).size(0)),
-        warp_norm_(constants, 1, width_),
-        warp_(constants, 3, width_),
-        project_(constants, 6, width_, width_, false),
-        mlp_norm_(constants, 7, width_),
-        expand_(constants, 9, width_, kAny, true),
-        filter_(constants, 11, expand_.width()),
-        reduce_(constants, 13, expand_.width(), width_, true) {}
+      : width_(stage_width(constants)),
+        warp_norm_(constants, kWarpGain, width_),
+        warp_(constants, kLatentTaps, width_),
+        project_(constants, kProjectTaps, width_, width_, Bias::kNone),
+        mlp_norm_(constants, kMlpGain, width_),
+        expand_(constants, kExpandTaps, width_, kAny, Bias::kNextInput),
+        filter_(constants, kFilterKernel, expand_.width()),
+        reduce_(constants, kReduceTaps, expand_.width(), width_, Bias::kNextInput) {}
 
   void run(const Call& call) const override {
-    const Feature in = call.feature(0, width_), out = call.output_like(0, in);
+    const Feature in = call.feature(kFeature, width_), out = call.output_like(0, in);
     for_each_strip(call, in, kWidest, [&](Strip strip, const ClaimRow& claim) { run_strip(in, out, strip, claim); });
   }
 
  private:
-  static constexpr int kWidest = 94;
+  static constexpr int kRim = 1;                         // columns that the filter reads on each side of a strip
+  static constexpr int kWidest = 4 * kBlock - 2 * kRim;  // a strip and its rim fill whole blocks
 
   void run_strip(const Feature in, const Feature out, const Strip strip, const ClaimRow& claim_row) const {
     Scratch scratch;
-    const int left = std::max(strip.left - 1, 0), right = std::min(strip.right + 1, in.cols);
-    const RowRing ring(scratch, in, strip, 1, expand_.vectors());
+    const int left = std::max(strip.left - kRim, 0), right = std::min(strip.right + kRim, in.cols);
+    const RowRing ring(scratch, in, strip, kRim, expand_.vectors());
     const PixelBlock filtered(scratch, expand_.vectors());
-    const Feature normed = scratch.take_feature(1, kBlock + 1, width_),
-                  warped = scratch.take_feature(1, kBlock, width_);
-    // The first residual sum of the last two rows, which the second one adds to a row later.
+    const Feature normed = scratch.take_feature(1, kBlock + 1, width_);  // the warp needs a spare pixel
+    const Feature warped = scratch.take_feature(1, kBlock, width_);
+    // x after the warp, for the last two rows. The filter lags one row behind, and its result is added to this.
     const Feature sums = scratch.take_feature(2, right - left, width_);
     void* block = take_block(scratch, warp_, project_, expand_, reduce_);
 
@@ -84,11 +109,11 @@ class Stage : public Kernel {
 // Eight bits save a narrow stage little time, and its rounding would pass through every later warp.
 Kernel* create_stage(const Constants& constants) {
   constexpr int kNarrow = 16;
-  if (constants(1, {kAny}).size(0) <= kNarrow) return new Stage<Pointwise>(constants);
+  if (stage_width(constants) <= kNarrow) return new Stage<Pointwise>(constants);
   return new Stage<CoarsePointwise>(constants);
 }
 
-const bool kStageIsDefined = define_op("Stage", 15, create_stage);
+const bool kStageIsDefined = define_op("Stage", StageInput::kInputs, create_stage);
 
 }  // namespace
 }  // namespace fressdet

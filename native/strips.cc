@@ -33,8 +33,9 @@ class Schedule {
     Strip& longest = *std::max_element(unclaimed_.begin(), unclaimed_.end(),
                                        [](const Strip& one, const Strip& other) { return rows(one) < rows(other); });
     if (rows(longest) < kFewestRows) return std::nullopt;
+    const int middle = longest.bottom - rows(longest) / 2;
     own = longest;
-    own.top = longest.bottom -= rows(longest) / 2;
+    own.top = longest.bottom = middle;
     return own;
   }
 

@@ -10,16 +10,18 @@
 
 namespace fressdet {
 
-// A part of a map.
+// A rectangle of one image's map. `bottom` and `right` lie just outside it.
 struct Strip {
   int image, top, bottom, left, right;
 };
 
-// Asked before each row of a strip, from the top down. It is false once the rest is done, or another thread has it.
+// A task calls this before each row of its strip, from the top down, and stops when it returns false. That happens at
+// the strip's end, or earlier if another thread has taken the remaining rows.
 using ClaimRow = std::function<bool()>;
 
 // Runs `task` on strips at most `widest` across, which together cover the map.
-// Each cut repeats a rim of work, so strips start out few. A thread that runs out takes half of what another has left.
+// Neighbouring strips both compute the pixels along their border, so we start with as few strips as we can.
+// A thread that runs out of work takes half of the rows that another has left.
 void for_each_strip(const Call& call, const Feature& map, int widest,
                     const std::function<void(Strip, const ClaimRow&)>& task);
 
@@ -42,21 +44,26 @@ class RowRing {
         left_(strip.left - rim),
         pitch_((strip.right - strip.left + 2 * rim + kBundle - 1) | 1),
         vectors_(vectors),
-        cells_(scratch.take(3 * row_cells())) {
+        cells_(scratch.take(kRows * row_cells())) {
     for (const int x : {-1, map.cols})
       if (x >= left_ && x < left_ + pitch_)
-        for (int plane = 0; plane < 3 * kSlots * vectors; ++plane) cells_[plane * pitch_ + x - left_] = Vec{};
+        for (int plane = 0; plane < kRows * kSlots * vectors; ++plane) cells_[plane * pitch_ + x - left_] = Vec{};
   }
 
-  Row row(int y) const { return {cells_ + (y + 3) % 3 * row_cells(), left_, pitch_, vectors_ * pitch_}; }
+  Row row(int y) const {
+    assert(y >= -1 && y <= map_rows_);
+    return {cells_ + (y + kRows) % kRows * row_cells(), left_, pitch_, vectors_ * pitch_};
+  }
 
-  // Whether row y is in the map, and so is the caller's to fill.
+  // Returns whether row y is in the map, in which case the caller must fill it. A row of padding is zeroed here.
   bool begin_row(int y) const {
     if (y == -1 || y == map_rows_) std::fill_n(row(y).cells, row_cells(), Vec{});
     return y >= 0 && y < map_rows_;
   }
 
  private:
+  static constexpr int kRows = 3;
+
   size_t row_cells() const { return size_t(kSlots) * vectors_ * pitch_; }
 
   int map_rows_, left_, pitch_, vectors_;

@@ -5,7 +5,11 @@
 #include <new>
 #include <vector>
 
+#include "platform.h"
+
 namespace {
+
+constexpr int kRowStride = 5;  // centre x and y, length, width, angle
 
 struct Point {
   double x, y;
@@ -45,7 +49,7 @@ int clip_and_turn(const Point* from, int count, double limit, Point* to) {
 
 bool overlaps_by_more(const Box& first, const Box& second, double iou) {
   const Point offset{second.centre.x - first.centre.x, second.centre.y - first.centre.y};
-  const double needed = iou * (first.area + second.area) / (1 + iou);
+  const double needed = iou * (first.area + second.area) / (1 + iou);  // the shared area that gives this IoU
   // Cheap upper bounds settle most pairs: the upright boxes, then the box around one in the other's frame.
   if (shared_length(first.reach.x, offset.x, second.reach.x) * shared_length(first.reach.y, offset.y, second.reach.y) <=
           needed ||
@@ -62,8 +66,10 @@ bool overlaps_by_more(const Box& first, const Box& second, double iou) {
   int count = 0;
   for (const Point sign : {Point{-1, -1}, Point{1, -1}, Point{1, 1}, Point{-1, 1}})
     outline[count++] = {centre.x + sign.x * u.x + sign.y * v.x, centre.y + sign.x * u.y + sign.y * v.y};
-  for (int half_turn = 0; half_turn < 2; ++half_turn)
-    count = clip_and_turn(spare, clip_and_turn(outline, count, first.half.x, spare), first.half.y, outline);
+  for (int half_turn = 0; half_turn < 2; ++half_turn) {
+    count = clip_and_turn(outline, count, first.half.x, spare);
+    count = clip_and_turn(spare, count, first.half.y, outline);
+  }
   double doubled = 0;
   for (int index = 0, before = count - 1; index < count; before = index++)
     doubled += outline[before].x * outline[index].y - outline[before].y * outline[index].x;
@@ -106,11 +112,12 @@ class Grid {
 }  // namespace
 
 // `rows` is (count, 5), best first. Returns false if memory ran out.
-extern "C" __attribute__((visibility("default"))) bool fressdet_survivors(const double* rows, const int64_t* class_ids,
-                                                                          int64_t count, double iou, bool* kept) try {
+EXPORTED bool fressdet_survivors(const double* rows, const int64_t* class_ids, int64_t count, double iou,
+                                 bool* kept) try {
+  assert(count >= 0);
   if (!count) return true;
   std::vector<Box> boxes;
-  for (int64_t index = 0; index < count; ++index) boxes.emplace_back(rows + 5 * index);
+  for (int64_t index = 0; index < count; ++index) boxes.emplace_back(rows + index * kRowStride);
   Grid grid(boxes);
   std::vector<int64_t> last_met(count, -1);  // two boxes can share several cells
   for (int64_t index = 0; index < count; ++index) {

@@ -10,13 +10,16 @@ class SpectralWarp {
  public:
   // The node's inputs from `first` on are the latent taps, their bias and the basis.
   SpectralWarp(const Constants& constants, int first, int width)
-      : latent_(constants, first, width, kRank, true), basis_(to_vectors(constants(first + 2, {kRank, width}))) {}
+      : latent_(constants, first, width, kRank, Bias::kNextInput),
+        basis_(to_vectors(constants(first + 2, {kRank, width}))) {}
 
   size_t block_bytes() const { return latent_.block_bytes(); }
 
-  // Warps the first `count` pixels of `in` into `out`, which holds the positions meanwhile. A row is one slot of one
-  // pixel. Several short loops keep more rows in flight than one long one. `in` needs one spare pixel after its last.
+  // Warps the first `count` pixels of `in` into `out`, which holds the positions meanwhile. `in` needs one spare pixel.
+  // Below, a row is one slot of one pixel. Several short loops let the processor overlap more rows than one long loop.
   void apply(void* block, const Feature in, int count, const Feature out) const {
+    assert(count <= kBlock);
+    assert(count < in.pixels() && count <= out.pixels());
     Code codes[kBlock * kSlots];
     latent_.apply(block, Pixels(in, 0, count), {}, [&codes](int pixel, int v, const Bundle& values) {
       for (int slot = 0; slot < kSlots; ++slot) store(codes[pixel * kSlots + slot] + v * kLanes, values.part[slot]);
@@ -62,19 +65,19 @@ class SpectralWarp {
     for (int row = 0; row < rows; row += kBundle, steps += kBundle * vectors) {
       Bundle travelled = bundle_of([&](int part) {
         Vec& step = steps[part * vectors];
-        return last_lane(step = running_total(Vec(Ints(step + kEpsilon) & moves)));
+        step = running_total(Vec(Ints(step + kEpsilon) & moves));
+        return last_lane(step);
       });
       for (int v = 1; v < vectors; ++v)
         travelled = bundle_of([&](int part) {
           Vec& step = steps[part * vectors + v];
-          return last_lane(step = travelled.part[part] + running_total(step + kEpsilon));
+          step = travelled.part[part] + running_total(step + kEpsilon);
+          return last_lane(step);
         });
       const Quad scale = last / (first_lanes(travelled) + kEpsilon);
       std::memcpy(scales + row, &scale, sizeof scale);
     }
   }
-
-  static ALWAYS_INLINE Vec last_lane(Vec value) { return permute(value, Ints{} + (kLanes - 1)); }
 
   // Replaces each distance travelled by the row's value at that position.
   static void resample(const float* from, int rows, int vectors, const float* scales, Vec* travelled) {

@@ -31,6 +31,7 @@ double ChannelSums::total(int which, int channel) const {
 Input::Input(const Tensors& values, const Sizes& sizes, int64_t items)
     : values_(values), sizes_(sizes), span_(sizes.slots * sizes.width), sums_(items, span_, sizes.width) {
   if (!is_normed()) return;
+  assert(is_whole_vectors(span_));
   const float* const reciprocals = values.in_statistics + sizes.width;
   means_ = over_slots(sizes.slots, sizes.width, [&](int c) { return values.in_statistics[c]; });
   scales_ = over_slots(sizes.slots, sizes.width, [&](int c) { return reciprocals[c] * values.norm_weight[c]; });
@@ -41,12 +42,14 @@ template <bool kGelu, bool kSlopes>
 void Input::activate(Block block, float* buffer, float* slopes) const {
   const float *in = stored(block), *means = means_.data(), *scales = scales_.data(), *biases = biases_.data();
   const int64_t span = span_, last = (block.pixels - 1) * span;
-  for (int64_t start = 0; start <= last; start += 4 * span) {
+  for (int64_t start = 0; start <= last; start += kBundle * span) {
     // Past the block's end, its last pixel stands in.
     const float* const pixels[] = {in + start, in + std::min(start + span, last), in + std::min(start + 2 * span, last),
                                    in + std::min(start + 3 * span, last)};
     for (int64_t at = 0; at < span; at += kLanes) {
-      for (int part = 0; part < 4; ++part) __builtin_prefetch(in + start + 4 * (span + at) + part * kLanes + kAhead);
+      // Each step reads four vectors, so it prefetches four, in the order in which the next four pixels are stored.
+      const float* const upcoming = in + start + kBundle * (span + at) + kAhead;
+      for (int part = 0; part < kBundle; ++part) __builtin_prefetch(upcoming + part * kLanes);
       const Bundle raw{{load(pixels[0] + at), load(pixels[1] + at), load(pixels[2] + at), load(pixels[3] + at)}};
       const Bundle normal = (raw - load(means + at)) * load(scales + at) + load(biases + at);
       if (kSlopes) {
@@ -101,7 +104,9 @@ void Input::write_norm_gradients(const Tensors& gradients) const {
 }
 
 Output::Output(const Tensors& values, const Sizes& sizes, int64_t items)
-    : values_(values), sizes_(sizes), span_(sizes.slots * sizes.out_width), sums_(items, span_, sizes.out_width) {}
+    : values_(values), sizes_(sizes), span_(sizes.slots * sizes.out_width), sums_(items, span_, sizes.out_width) {
+  assert(!values.out_statistics || is_whole_vectors(span_));
+}
 
 void Output::note(const Part& part, Block block) {
   if (!values_.out_statistics) return;

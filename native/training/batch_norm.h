@@ -33,12 +33,13 @@ struct Sizes {
   int64_t pixels() const { return images * rows * cols; }
 };
 
-// How the output's statistics are kept.
+// The running statistics of the norm that follows, which a forward pass updates.
 struct Running {
   float* mean;
   float* variance;
 };
 
+// Consecutive pixels, counted through the batch.
 struct Block {
   int64_t first;
   int pixels;
@@ -57,7 +58,8 @@ class ChannelSums {
   int64_t span_, width_;
 };
 
-// A layer's input. Buffers hold a block, rounded up to four pixels. `items` is what the kernel gives to `in_parts`.
+// A layer's input. A span is the floats of one pixel, and so the stride between pixels. Buffers must hold a block,
+// rounded up to four pixels. `items` is what the kernel gives to `in_parts`.
 class Input {
  public:
   Input(const Tensors& values, const Sizes& sizes, int64_t items);
@@ -66,7 +68,7 @@ class Input {
   bool is_normed() const { return values_.in_statistics; }
   const float* stored(Block block) const { return values_.in + block.first * span_; }
 
-  // Returns the block, activated. For the backward pass, also fills `slopes` with the activation's.
+  // Returns the block, activated. For the backward pass, also writes the activation's derivative to `slopes`.
   const float* read(Block block, float* buffer, float* slopes = nullptr) const;
 
   // Turns the gradient at an activated block, which is in `gradients.in`, into the one at the stored block.

@@ -11,7 +11,10 @@ constexpr int kRun = 16;  // columns done for one vector of channels before the 
 
 // Which tap of the stored kernel lands on `tap` after `turns` quarter turns counter-clockwise.
 int source_tap(int tap, int turns) {
-  for (; turns > 0; --turns) tap = tap % kSide * kSide + (kSide - 1 - tap / kSide);
+  for (; turns > 0; --turns) {
+    const int y = tap / kSide, x = tap % kSide;
+    tap = x * kSide + (kSide - 1 - y);
+  }
   return tap;
 }
 
@@ -42,10 +45,17 @@ class Lines {
     std::fill_n(zeros(), buffer_floats, 0.0f);
   }
 
+  // After the first call, `line` must be the one after the last.
   void move_to(int64_t line) {
     const int64_t row = line % sizes_.rows;
-    around[0] = row == 0 ? zeros() : around[1] ? around[1] : read(line - 1);
-    around[1] = row == 0 || !around[2] ? read(line) : around[2];
+    const bool is_first_move = around[1] == nullptr;
+    if (row == 0 || is_first_move) {
+      around[0] = row == 0 ? zeros() : read(line - 1);
+      around[1] = read(line);
+    } else {
+      around[0] = around[1];
+      around[1] = around[2];
+    }
     around[2] = row == sizes_.rows - 1 ? zeros() : read(line + 1);
   }
 
@@ -63,7 +73,18 @@ class Lines {
   int64_t buffer_floats_;
 };
 
-int64_t line_floats(const Sizes& sizes) { return (sizes.cols + 3) * kSlots * sizes.width + 5 * 16; }
+// The stride between the buffers of two lines. Input::read rounds a line up to four pixels, and the gap spreads the
+// buffers over the cache's sets.
+int64_t line_floats(const Sizes& sizes) {
+  constexpr int kSparePixels = kBundle - 1, kGap = 5 * kLine;
+  return (sizes.cols + kSparePixels) * kSlots * sizes.width + kGap;
+}
+
+void assert_fits(const Sizes& sizes) {
+  assert(sizes.slots == kSlots);
+  assert(sizes.out_width == sizes.width);
+  assert(is_whole_vectors(kSlots * sizes.width));
+}
 
 // In the backward pass the lines are the output's gradient. Their products with `partner`, the layer's input, are the
 // taps' gradients.
@@ -75,7 +96,7 @@ void filter_line(const float* const* around, const float* taps, int64_t cols, in
     for (int64_t place = 0; place < span; place += kLanes) {
       Vec weights[kTaps], sums[kTaps] = {};
       for (int tap = 0; tap < kTaps; ++tap) weights[tap] = load(taps + tap * span + place);
-      // What is read next lies in order in memory, which this walk down the columns does not.
+      // This loop jumps a whole pixel at each step, so it prefetches the next run of columns in the order of memory.
       int64_t ahead = (first + kRun) * span + place * kRun;
       for (int64_t col = first; col < std::min(first + kRun, cols); ++col, ahead += kLanes) {
         __builtin_prefetch(lines[2] + ahead);
@@ -105,6 +126,7 @@ void filter_line(const float* const* around, const float* taps, int64_t cols, in
 
 KERNEL depthwise_forward(const Tensors& values, const Sizes& sizes, const Running& running, double momentum,
                          double epsilon) {
+  assert_fits(sizes);
   return guarded([&] {
     const int64_t line_count = sizes.images * sizes.rows, floats = line_floats(sizes);
     const float* const taps = tap_table(values.weight, sizes.width, false);
@@ -124,6 +146,7 @@ KERNEL depthwise_forward(const Tensors& values, const Sizes& sizes, const Runnin
 }
 
 KERNEL depthwise_backward(const Tensors& values, const Tensors& gradients, const Sizes& sizes) {
+  assert_fits(sizes);
   return guarded([&] {
     const int64_t line_count = sizes.images * sizes.rows, floats = line_floats(sizes);
     const float* const taps = tap_table(values.weight, sizes.width, true);

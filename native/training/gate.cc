@@ -1,7 +1,7 @@
 // ReCoW's output, feature * (1 + agreement * sigmoid(spectral + spatial)), and its gradients.
 //
 // The feature and the spatial branch are (pixels, 4, width). The spectral branch is the same in every slot, and is
-// (pixels, width). The width is a whole number of vectors.
+// (pixels, width). The width is a whole number of vectors. A name such as `at_cosine` means the gradient at the cosine.
 #include <cmath>
 
 #include "curves.h"
@@ -39,6 +39,7 @@ struct Branches {
 
 KERNEL gate_forward(const float* feature, const float* spectral, const float* spatial, float* out, int64_t pixels,
                     int64_t width, double epsilon) {
+  assert(is_whole_vectors(width));
   return guarded([=] {
     in_parts(pixels, [=](Part part) {
       for (int64_t pixel = part.begin; pixel < part.end; ++pixel) {
@@ -55,6 +56,7 @@ KERNEL gate_forward(const float* feature, const float* spectral, const float* sp
 KERNEL gate_backward(const float* feature, const float* spectral, const float* spatial, const float* out_gradient,
                      float* feature_gradient, float* spectral_gradient, float* spatial_gradient, int64_t pixels,
                      int64_t width, double epsilon) {
+  assert(is_whole_vectors(width));
   return guarded([=] {
     in_parts(pixels, [=](Part part) {
       for (int64_t pixel = part.begin; pixel < part.end; ++pixel) {

@@ -5,11 +5,13 @@ namespace fressdet::training {
 namespace {
 
 constexpr int kBlockPixels = 16;
+static_assert(kBlockPixels % 4 == 0, "Input::read writes four pixels at a time");
 
 }  // namespace
 
 KERNEL identity_forward(const Tensors& values, const Sizes& sizes, const Running& running, double momentum,
                         double epsilon) {
+  assert(sizes.out_width == sizes.width);
   return guarded([&] {
     const Input input(values, sizes, sizes.pixels());
     Output output(values, sizes, sizes.pixels());
@@ -28,6 +30,7 @@ KERNEL identity_forward(const Tensors& values, const Sizes& sizes, const Running
 }
 
 KERNEL identity_backward(const Tensors& values, const Tensors& gradients, const Sizes& sizes) {
+  assert(sizes.out_width == sizes.width);
   return guarded([&] {
     Input input(values, sizes, sizes.pixels());
     const OutputGradient out_gradient(values, gradients, sizes);

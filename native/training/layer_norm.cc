@@ -24,6 +24,7 @@ ALWAYS_INLINE Moments moments(const float* sample, int width, float epsilon) {
 // statistics: (samples, 2), each sample's mean and scale.
 KERNEL layer_norm_forward(const float* in, const float* weight, const float* bias, float* out, float* statistics,
                           int64_t samples, int64_t width, double epsilon) {
+  assert(is_whole_vectors(width));
   return guarded([=] {
     in_parts(samples, [=](Part part) {
       for (int64_t sample = part.begin; sample < part.end; ++sample) {
@@ -41,6 +42,7 @@ KERNEL layer_norm_forward(const float* in, const float* weight, const float* bia
 KERNEL layer_norm_backward(const float* in, const float* weight, const float* statistics, const float* out_gradient,
                            float* in_gradient, float* weight_gradient, float* bias_gradient, int64_t samples,
                            int64_t width) {
+  assert(is_whole_vectors(width));
   return guarded([=] {
     PartSums sums(samples, 2 * width);
     in_parts(samples, [=, &sums](Part part) {

@@ -64,8 +64,9 @@ float* workspace(Use use, int64_t floats) {
   return reinterpret_cast<float*>(memory.data());
 }
 
-// Holds for the kernels that this thread calls next.
+// Sets the threads of the kernels that this thread calls from now on. With no `runner` they run on this thread.
 KERNEL use_threads(RunOnThreads runner, int64_t threads) {
+  assert(threads > 0);
   run_on_threads = runner;
   thread_count = int(threads);
   return true;

@@ -11,11 +11,14 @@
 
 #include "../simd.h"
 
-#define KERNEL extern "C" __attribute__((visibility("default"))) bool
+#define KERNEL EXPORTED bool
 
 namespace fressdet::training {
 
 constexpr int kSlots = 4;
+constexpr int kLine = 16;  // floats in a line of the cache
+
+constexpr bool is_whole_vectors(int64_t floats) { return floats > 0 && floats % kLanes == 0; }
 
 // One thread's share of some items.
 struct Part {
@@ -33,6 +36,7 @@ void in_parts(int64_t items, const std::function<void(Part)>& work);
 enum class Use { kWeights, kSums, kPlanes, kBuffers, kCount };
 float* workspace(Use use, int64_t floats);
 
+// Runs `body`, and returns false if it ran out of memory.
 template <class Body>
 bool guarded(Body body) {
   try {

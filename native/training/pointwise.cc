@@ -75,7 +75,10 @@ void allocate(std::initializer_list<Stack*> stacks) {
   for (const Stack* stack : stacks) floats += stack->floats();
   float* memory = workspace(Use::kPlanes, floats);
   std::fill_n(memory, floats, 0.0f);
-  for (Stack* stack : stacks) stack->values = memory, memory += stack->floats();
+  for (Stack* stack : stacks) {
+    stack->values = memory;
+    memory += stack->floats();
+  }
 }
 
 ALWAYS_INLINE Vec load_up_to(const float* from, int room) {
@@ -89,6 +92,7 @@ ALWAYS_INLINE Vec load_up_to(const float* from, int room) {
 #endif
 }
 
+// From the slots of a block's pixels to the planes.
 template <class Side>
 void spread(const float* feature, int pixels, int width, const Stack stack) {
   for (int pixel = 0; pixel < pixels; ++pixel, feature += kSlots * width)
@@ -100,6 +104,7 @@ void spread(const float* feature, int pixels, int width, const Stack stack) {
     }
 }
 
+// From the planes back to the slots.
 template <class Side>
 void collect(const Stack stack, int pixels, int width, float* feature) {
   for (int pixel = 0; pixel < pixels; ++pixel, feature += kSlots * width)
@@ -147,7 +152,10 @@ Stack weight_planes(const float* weight, int width, int out_width) {
 }
 
 // Narrow layers keep a block in the first cache. Wide ones need more pixels for each pass over their weights.
-int block_pixels(const Sizes& sizes) { return sizes.width * sizes.out_width <= 64 * 16 ? 16 : 48; }
+int block_pixels(const Sizes& sizes) {
+  constexpr int kNarrowWeights = 64 * 16, kNarrowBlock = 16, kWideBlock = 48;
+  return sizes.width * sizes.out_width <= kNarrowWeights ? kNarrowBlock : kWideBlock;
+}
 
 void write_weight_gradient(const std::vector<Stack>& sums, int width, int out_width, float* gradient) {
   in_parts(out_width, [=, &sums](Part part) {
@@ -173,6 +181,7 @@ void write_weight_gradient(const std::vector<Stack>& sums, int width, int out_wi
 // The weight is (out_width, width, 4).
 KERNEL pointwise_forward(const Tensors& values, const Sizes& sizes, const Running& running, double momentum,
                          double epsilon) {
+  assert(sizes.slots == kSlots);
   return guarded([&] {
     const int width = sizes.width, out_width = sizes.out_width, most = block_pixels(sizes);
     const Stack weights = weight_planes<true>(values.weight, width, out_width);
@@ -202,6 +211,7 @@ KERNEL pointwise_forward(const Tensors& values, const Sizes& sizes, const Runnin
 }
 
 KERNEL pointwise_backward(const Tensors& values, const Tensors& gradients, const Sizes& sizes) {
+  assert(sizes.slots == kSlots);
   return guarded([&] {
     const int width = sizes.width, out_width = sizes.out_width, most = block_pixels(sizes);
     const Stack weights = weight_planes<false>(values.weight, width, out_width);

@@ -7,9 +7,8 @@ namespace fressdet::training {
 
 constexpr int kTileRows = kRegisters / 4;
 constexpr int kTileVectors = 3;
-constexpr int kLine = 16;  // floats in a line of the cache
 
-// The left operand is read one number at a time, so swapping its strides transposes it for nothing.
+// The left operand is read one number at a time, so swapping its strides transposes it at no cost.
 struct Left {
   const float* values;
   int64_t row_stride, depth_stride;
@@ -24,25 +23,29 @@ struct Rows {
 class Upcoming {
  public:
   void add(const float* start, int64_t floats) {
+    assert(count_ < kMostRanges);
     ranges_[count_++] = {start, start + floats};
     lines_ += floats / kLine;
   }
-  void spread_over(int64_t tiles) { lines_a_tile_ = lines_ / tiles + 1; }
+  void spread_over(int64_t tiles) { lines_per_tile_ = lines_ / tiles + 1; }
 
   ALWAYS_INLINE void fetch_some() {
-    for (int line = 0; line < lines_a_tile_ && count_ > 0; ++line) {
+    for (int line = 0; line < lines_per_tile_ && count_ > 0; ++line) {
       Range& range = ranges_[count_ - 1];
       __builtin_prefetch(range.next, 0, 2);
-      if ((range.next += kLine) >= range.end) --count_;
+      range.next += kLine;
+      if (range.next >= range.end) --count_;
     }
   }
 
  private:
+  static constexpr int kMostRanges = 4;
+
   struct Range {
     const float *next, *end;
-  } ranges_[4];
+  } ranges_[kMostRanges];
   int count_ = 0;
-  int64_t lines_ = 0, lines_a_tile_ = 0;
+  int64_t lines_ = 0, lines_per_tile_ = 0;
 };
 
 inline int count_tiles(int rows, int cols) { return ceil_div(rows, kTileRows) * ceil_div(cols, kTileVectors * kLanes); }

@@ -1,8 +1,9 @@
 // ReCoW's two routings within 4x4 windows, and their gradients. `network/routing.py` has the plain form.
 //
 // The feature and the spatial branch are (images, rows, cols, 4, width). The spectral branch has one slot.
-// The width is a whole number of vectors.
+// The width is a whole number of vectors. A name such as `at_tau` means the gradient at tau.
 #include <cmath>
+#include <utility>
 
 #include "curves.h"
 #include "parallel.h"
@@ -13,8 +14,14 @@ namespace {
 constexpr int kWindow = 4, kPixels = kWindow * kWindow;
 constexpr int kCells = 4, kCellPixels = kPixels / kCells;  // the 2x2 grid of prototypes
 constexpr int64_t kPadding = -1;
+constexpr int kCellSide = 2, kCellsAcross = kWindow / kCellSide;
+constexpr int kScalars = 3;  // tau, gamma and kappa
 
-int cell_of(int pixel) { return pixel / (2 * kWindow) * 2 + pixel % kWindow / 2; }
+int cell_of(int pixel) {
+  const int y = pixel / kWindow, x = pixel % kWindow;
+  return y / kCellSide * kCellsAcross + x / kCellSide;
+}
+
 float sign(float value) { return float(value > 0) - float(value < 0); }
 
 struct Scalars {
@@ -31,9 +38,12 @@ struct Grid {
 
   // The number of a window's pixel in the batch, or kPadding.
   int64_t locate(int64_t window, int pixel) const {
-    const int64_t image = window / (down() * across());
-    const int64_t row = window / across() % down() * kWindow - (down() * kWindow - rows) / 2 + pixel / kWindow;
-    const int64_t col = window % across() * kWindow - (across() * kWindow - cols) / 2 + pixel % kWindow;
+    const int64_t row_stride = across(), image_stride = down() * row_stride;  // in windows
+    const int64_t image = window / image_stride;
+    const int64_t window_row = window / row_stride % down(), window_col = window % row_stride;
+    const int64_t padding_above = (down() * kWindow - rows) / 2, padding_left = (across() * kWindow - cols) / 2;
+    const int64_t row = window_row * kWindow - padding_above + pixel / kWindow;
+    const int64_t col = window_col * kWindow - padding_left + pixel % kWindow;
     return row >= 0 && row < rows && col >= 0 && col < cols ? (image * rows + row) * cols + col : kPadding;
   }
 };
@@ -66,7 +76,7 @@ struct Blend {
   float agreement() const { return (1 + cosine) / 2; }
 };
 
-// One pixel's hard routing. The distances are to its best two centres, and the second is infinite if there is one.
+// One pixel's hard routing. The distances are to its two nearest centres. With only one centre, `second` is infinite.
 struct Choice {
   int cluster;
   float nearest, second;
@@ -76,14 +86,19 @@ class Window {
  public:
   Window(const Grid& grid, Scalars scalars, float epsilon)
       : grid_(grid), scalars_(scalars), epsilon_(epsilon), width_(grid.width), span_(kSlots * grid.width) {
-    floats_ = 2 * (kPixels + kCells + 1) * width_ + 2 * kCells * span_;
-    float* next = memory_ = workspace(Use::kBuffers, floats_);
-    const auto take = [&](int floats) { return (next += floats) - floats; };
+    constexpr int kSpectra = kPixels + kCells + 1;       // the descriptors, the prototypes and the rebuilt one
+    floats_ = 2 * (kSpectra * width_ + kCells * span_);  // each with its gradient
+    memory_ = workspace(Use::kBuffers, floats_);
+    float* next = memory_;
+    const auto take = [&](int floats) { return std::exchange(next, next + floats); };
     for (Spectrum& descriptor : descriptors_) descriptor = {take(width_), take(width_), 0};
     for (Spectrum& prototype : prototypes_) prototype = {take(width_), take(width_), 0};
     rebuilt_ = {take(width_), take(width_), 0};
-    for (int cluster = 0; cluster < kCells; ++cluster)
-      means_[cluster] = take(span_), mean_gradients_[cluster] = take(span_);
+    for (int cluster = 0; cluster < kCells; ++cluster) {
+      means_[cluster] = take(span_);
+      mean_gradients_[cluster] = take(span_);
+    }
+    assert(next == memory_ + floats_);
   }
 
   // Finds the descriptors, prototypes and clusters of a window.
@@ -93,7 +108,8 @@ class Window {
     bool is_candidate[kCells] = {};
     real_count_ = 0;
     for (int pixel = 0; pixel < kPixels; ++pixel) {
-      if ((places_[pixel] = grid_.locate(window, pixel)) == kPadding) continue;
+      places_[pixel] = grid_.locate(window, pixel);
+      if (places_[pixel] == kPadding) continue;
       real_[real_count_++] = pixel;
       Vec score{};
       for (int c = 0; c < width_; c += kLanes) {
@@ -103,7 +119,8 @@ class Window {
         score += mean;
       }
       measure(descriptors_[pixel]);
-      centres[cell_of(pixel)] += scores[pixel] = lane_sum(score);
+      scores[pixel] = lane_sum(score);
+      centres[cell_of(pixel)] += scores[pixel];
       is_candidate[cell_of(pixel)] = true;
     }
     for (Spectrum& prototype : prototypes_) measure(prototype);
@@ -172,8 +189,10 @@ class Window {
     for (int k = 0; k < kCells; ++k) blend.similarity[k] = cosine(descriptor, prototypes_[k]);
     const float best = *std::max_element(blend.similarity, blend.similarity + kCells);
     float all_shares = 0, expected = 0;
-    for (int k = 0; k < kCells; ++k)
-      all_shares += blend.share[k] = std::exp(scalars_.tau * (blend.similarity[k] - best));
+    for (int k = 0; k < kCells; ++k) {
+      blend.share[k] = std::exp(scalars_.tau * (blend.similarity[k] - best));
+      all_shares += blend.share[k];
+    }
     for (int k = 0; k < kCells; ++k) {
       blend.share[k] /= all_shares;
       expected += blend.share[k] * blend.similarity[k];
@@ -206,7 +225,7 @@ class Window {
     return at_tau;
   }
 
-  // Normalising a scalar leaves its sign, and the first of the best centres wins.
+  // Scores are compared once normalised, and a normalised scalar is just its sign. The first of the best centres wins.
   static Choice choose(float score, const float* centres, const bool* is_candidate) {
     Choice choice{0, INFINITY, INFINITY};
     for (int k = 0; k < kCells; ++k) {
@@ -254,6 +273,7 @@ class Window {
 
 KERNEL routing_forward(const float* feature, const Scalars& scalars, float* spectral, float* spatial, const Grid& grid,
                        double epsilon) {
+  assert(is_whole_vectors(grid.width));
   return guarded([&] {
     in_parts(grid.windows(), [&](Part part) {
       Window window(grid, scalars, epsilon);
@@ -268,16 +288,17 @@ KERNEL routing_forward(const float* feature, const Scalars& scalars, float* spec
 KERNEL routing_backward(const float* feature, const Scalars& scalars, const float* spectral_gradient,
                         const float* spatial_gradient, float* feature_gradient, Scalars& scalar_gradients,
                         const Grid& grid, double epsilon) {
+  assert(is_whole_vectors(grid.width));
   return guarded([&] {
-    PartSums sums(grid.windows(), 3);
+    PartSums sums(grid.windows(), kScalars);
     in_parts(grid.windows(), [&](Part part) {
       Window window(grid, scalars, epsilon);
-      double own_sums[3] = {};
+      double own_sums[kScalars] = {};
       for (int64_t index = part.begin; index < part.end; ++index) {
         window.read(index, feature);
         window.pass_back(spectral_gradient, spatial_gradient, feature_gradient, own_sums);
       }
-      std::copy_n(own_sums, 3, sums.of(part));
+      std::copy_n(own_sums, kScalars, sums.of(part));
     });
     scalar_gradients = {float(sums.total(0)), float(sums.total(1)), float(sums.total(2))};
   });

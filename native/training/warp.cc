@@ -9,7 +9,8 @@ namespace fressdet::training {
 namespace {
 
 constexpr int kRank = 8;
-constexpr int kBlockSamples = 16;  // a multiple of kBundle, so a block's buffer has room for whole bundles
+constexpr int kBlockSamples = 16;
+static_assert(kBlockSamples % kBundle == 0, "a block's buffer has room for whole bundles");
 
 void find_offsets(const float* codes, const float* basis, int samples, int width, float* offsets) {
   for (int c = 0; c < width; c += kLanes)
@@ -57,8 +58,6 @@ ALWAYS_INLINE Vec look_up(const float* sample, int width, Ints channel) {
   return found;
 }
 
-ALWAYS_INLINE Vec last_lane(Vec values) { return permute(values, Ints{} + (kLanes - 1)); }
-
 // Turns one sample's steps into the distances travelled, and returns the whole distance plus epsilon.
 ALWAYS_INLINE Vec travel(float* steps, int width, float epsilon) {
   Vec before{};
@@ -87,6 +86,7 @@ ALWAYS_INLINE Reading read_at(const float* sample, int width, Vec position) {
 
 KERNEL warp_forward(const float* in, const float* codes, const float* basis, float* out, int64_t samples, int64_t width,
                     double epsilon) {
+  assert(is_whole_vectors(width));
   return guarded([=] {
     in_parts(samples, [=](Part part) {
       float* const steps = workspace(Use::kBuffers, kBlockSamples * width);
@@ -112,6 +112,7 @@ KERNEL warp_forward(const float* in, const float* codes, const float* basis, flo
 KERNEL warp_backward(const float* in, const float* codes, const float* basis, const float* out_gradient,
                      float* in_gradient, float* code_gradient, float* basis_gradient, int64_t samples, int64_t width,
                      double epsilon) {
+  assert(is_whole_vectors(width));
   return guarded([=] {
     PartSums sums(samples, kRank * width);
     in_parts(samples, [=, &sums](Part part) {

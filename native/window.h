@@ -13,9 +13,20 @@ constexpr int64_t kPadding = -1;
 // The map's index of each pixel of a window, or kPadding.
 using Window = std::array<int64_t, kArea>;
 
-constexpr int cell_of(int pixel) { return pixel / (2 * kSide) * 2 + pixel % kSide / 2; }
+// A window is a 2x2 grid of cells, each of 2x2 pixels. Both are counted row by row.
+constexpr int kCellSide = 2, kCellsAcross = kSide / kCellSide;
 
-// A map is padded evenly to whole windows, with an odd pixel after.
+constexpr int cell_of(int pixel) {
+  const int y = pixel / kSide, x = pixel % kSide;
+  return y / kCellSide * kCellsAcross + x / kCellSide;
+}
+
+constexpr int first_pixel_of(int cell) {
+  const int y = cell / kCellsAcross * kCellSide, x = cell % kCellsAcross * kCellSide;
+  return y * kSide + x;
+}
+
+// A map is padded to whole windows, half before and half after. An odd pixel of padding goes after.
 inline Window window_at(const Feature& map, int image, int row, int col) {
   const auto padding_before = [](int size) { return (ceil_div(size, kSide) * kSide - size) / 2; };
   const int top = row * kSide - padding_before(map.rows), left = col * kSide - padding_before(map.cols);

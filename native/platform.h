@@ -1,0 +1,14 @@
+// What differs between systems.
+#pragma once
+
+// Preconditions are asserted in every build. They guard against our own mistakes: what a model file can get wrong is
+// refused with an error instead, by `require` in op.h.
+#undef NDEBUG
+#include <cassert>
+
+// Marks a function that ONNX Runtime or ctypes looks up by name.
+#if defined(_WIN32)
+#define EXPORTED extern "C" __declspec(dllexport)
+#else
+#define EXPORTED extern "C" __attribute__((visibility("default")))
+#endif
