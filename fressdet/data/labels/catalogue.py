@@ -16,11 +16,11 @@ class Listed(NamedTuple):
     """One image of a label file. A format that has a file for each image gives one, with no names."""
 
     read: Callable[[Collector], None]
-    names: tuple[str, ...] = ()  # as the file has it, then others that it may have on disk
+    names: tuple[str, ...] = ()  # the image's name in the label file, then others that it may have on disk
 
 
 class Catalogue:
-    """Gives each entry to the image of its name. Among several of that name, the folders decide.
+    """Gives each entry to the image that has its name. If several do, it goes to the one whose folders agree best.
 
     `images` holds each image's key, which is its name in label files.
     """
@@ -30,11 +30,7 @@ class Catalogue:
         self._entries: dict[Path, list[tuple[int, Listed]]] = defaultdict(list)  # with how many folders agree
         self._unmatched: list[str] = []
         self._ambiguous: list[str] = []
-        by_name = defaultdict(list)
-        for image, key in images.items():
-            # Video frames are listed with no suffix, and an upload turns spaces into underscores.
-            for name in {image.name, key, image.name.replace(" ", "_")}:
-                by_name[_normal(name)].append(image)
+        by_name = _images_by_name(images)
         for entry in entries:
             paths = (PurePosixPath(_normal(name)) for name in entry.names)
             listed = next((path for path in paths if path.name in by_name), None)
@@ -42,7 +38,8 @@ class Catalogue:
                 self._unmatched.append(entry.names[0])
                 continue
             agreements = {image: _shared_folders(listed, image) for image in by_name[listed.name]}
-            owners = [image for image, count in agreements.items() if count == max(agreements.values())]
+            most = max(agreements.values())
+            owners = [image for image, count in agreements.items() if count == most]
             if len(owners) > 1:
                 self._ambiguous.append(entry.names[0])
             for image in owners:
@@ -81,11 +78,26 @@ class Catalogue:
             )
 
 
+def _images_by_name(images: dict[Path, str]) -> dict[str, list[Path]]:
+    """Return the images that each name in a label file may stand for."""
+    by_name = defaultdict(list)
+    for image, key in images.items():
+        for name in {image.name, key}:  # video frames are listed by their key, which has no suffix
+            by_name[_normal(name)].append(image)
+    for image in images:
+        # An upload turns spaces into underscores. A neighbour that really has that name keeps it.
+        uploaded = image.with_name(image.name.replace(" ", "_"))
+        if uploaded not in images:
+            by_name[_normal(uploaded.name)].append(image)
+    return by_name
+
+
 def _normal(name: str) -> str:
-    """macOS stores accents apart from their letters, and Windows writes backslashes."""
+    """Spell a path one way: macOS stores accents apart from their letters, and Windows writes backslashes."""
     return unicodedata.normalize("NFC", name.strip()).replace("\\", "/")
 
 
 def _shared_folders(listed: PurePosixPath, image: Path) -> int:
+    """Count the folders that agree between the two paths, from the file upward."""
     pairs = zip(reversed(listed.parent.parts), reversed(image.parent.parts), strict=False)
     return len(list(takewhile(lambda pair: pair[0] == _normal(pair[1]), pairs)))

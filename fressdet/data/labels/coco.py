@@ -26,7 +26,8 @@ def list_coco(path: Path, document: dict[str, Any]) -> list[Listed]:
                 _read_object(annotation, names, collector)
 
     try:
-        names = {str(category["id"]): category["name"] for category in document["categories"]}
+        categories = [(str(category["id"]), category["name"]) for category in document["categories"]]
+        names = dict(categories)
         for index, annotation in enumerate(document.get("annotations", ())):
             by_image[str(annotation["image_id"])].append((index, annotation))
         images = [(str(image["id"]), image["file_name"].strip(), image) for image in document["images"]]
@@ -34,11 +35,24 @@ def list_coco(path: Path, document: dict[str, Any]) -> list[Listed]:
         raise InputError(
             f"{path}: is not COCO (at {first_line(error)}); expected images, annotations and categories"
         ) from error
+    _refuse_shared_ids(path, "images", [(image_id, name) for image_id, name, _ in images])
+    _refuse_shared_ids(path, "categories", categories)
     # An annotation of an image that the file does not list is reported as a name that matches nothing.
     unlisted = sorted(by_image.keys() - {image_id for image_id, _, _ in images})
     return [Listed(partial(read_image, image), (name,)) for _, name, image in images] + [
         Listed(lambda _: None, (f"the image_id {image_id}",)) for image_id in unlisted
     ]
+
+
+def _refuse_shared_ids(path: Path, kind: str, named: list[tuple[str, Any]]) -> None:
+    """Files that were merged without renumbering have such ids, and no annotation then says which one it means."""
+    first_names: dict[str, Any] = {}
+    for shared_id, name in named:
+        if first_names.setdefault(shared_id, name) != name:
+            raise InputError(
+                f"{path}: the {kind} {first_names[shared_id]!r} and {name!r} both have the id {shared_id}; "
+                "give each its own id, and renumber their annotations"
+            )
 
 
 def _read_object(annotation: dict[str, Any], names: dict[str, Any], collector: Collector) -> None:
@@ -81,5 +95,5 @@ def _rings(segmentation: object) -> list[np.ndarray]:
 
 
 def _is_upright(rings: list[np.ndarray]) -> bool:
-    """Whether a polygon only repeats the box before it was turned."""
+    """Whether a polygon is an upright rectangle, and so only repeats the bbox that `rotation` turns."""
     return all(len(set(axis)) <= 2 for axis in np.concatenate(rings).T)

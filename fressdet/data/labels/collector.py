@@ -19,6 +19,7 @@ _ROW_NUMBERS = ("", "id", "fid", "objectid", "index")  # fields that cannot be a
 
 
 def numbers(fields: Iterable[object]) -> list[float]:
+    """Convert each field to a finite number, or raise a `ValueError` that quotes it."""
     values = []
     for text in fields:
         try:
@@ -57,7 +58,7 @@ class Collector:
             self.problems.append(f"{where}: has a value of the wrong kind; expected {form}")
 
     def note(self, kind: str, remedy: str = "") -> None:
-        """Count the current entry."""
+        """Count the current entry among the warnings of this kind."""
         self.notes.add(kind, self._where, remedy)
 
     def class_id(self, name: object | None) -> int | None:
@@ -95,14 +96,14 @@ class Collector:
             )
 
     def outline(self, points: ArrayLike, class_id: int | None) -> None:
+        """Add the smallest box around the points. As in the other methods, a class of None adds nothing."""
         if class_id is None:
             return
         if np.size(points) % 2:
             raise ValueError("has an odd number of coordinates")
-        corners = np.reshape(points, (1, -1, 2))
-        if corners.shape[1] < 3:
+        if np.size(points) // 2 < 3:
             raise ValueError("has fewer than 3 corners")
-        self._add(from_corners(corners)[0], class_id)
+        self._add(from_corners(np.reshape(points, (1, -1, 2)))[0], class_id)
 
     def turned(self, x: float, y: float, width: float, height: float, angle: float, class_id: int | None) -> None:
         """Add a box that is turned about its centre by `angle` radians, clockwise on the screen."""
@@ -118,6 +119,7 @@ class Collector:
         self.turned((left + right) / 2, (top + bottom) / 2, right - left, bottom - top, math.radians(degrees), class_id)
 
     def point(self, x: float, y: float, class_id: int | None) -> None:
+        """Add a square of the dataset's `point_size`, centred on the point."""
         if class_id is None:
             return
         if self.rules.point_size is None:
@@ -125,6 +127,8 @@ class Collector:
         self.turned(x, y, self.rules.point_size, self.rules.point_size, 0.0, class_id)
 
     def _add(self, box: Floats, class_id: int) -> None:
+        if not np.isfinite(box).all():
+            raise ValueError("is too large to measure")
         x, y, length = box[:3]
         if not (-length <= x <= self.cols + length and -length <= y <= self.rows + length):
             raise ValueError(f"lies at ({x:.6g}, {y:.6g}), outside the {self.cols}x{self.rows} image")

@@ -16,8 +16,10 @@ from fressdet.raster.map_layer import LAYER_MARK
 from fressdet.raster.paths import without_sidecars
 from fressdet.raster.source import Source
 
-FOLDERS = ("labels", "labelTxt", "Annotations", "annotations", "csv", "annfiles", "labelXml")
-_BEFORE_THE_IMAGES = 5  # of those folders are tried before the image's own
+# Folders that take the place of `images`. The first kind is tried before the image's own folder, and the second after.
+_FIRST_FOLDERS = ("labels", "labelTxt", "Annotations", "annotations", "csv")
+_LAST_FOLDERS = ("annfiles", "labelXml")
+FOLDERS = (*_FIRST_FOLDERS, *_LAST_FOLDERS)
 
 # In order of preference. JSON comes after every folder has been tried for these, since it may be mere metadata.
 _SUFFIXES = (".txt", ".xml", ".csv", ".geojson", ".gpkg", ".shp", ".fgb")
@@ -113,7 +115,7 @@ class LabelFinder:
         return set() if self._shared else {folder for image in self._images for folder in self._folders_of(image)}
 
     def _label_files(self) -> Iterator[Path]:
-        """In a folder that holds images, only the suffix can tell labels from the rest."""
+        """Yield the files that may be labels. In a folder of images, only those with a suffix of labels count."""
         image_folders = {image.parent for image in self._images}
         for folder in sorted(self.folders()):
             files = sorted(str(path) for paths in self._listing(folder).values() for path in paths)
@@ -125,7 +127,7 @@ class LabelFinder:
     def _own_file(self, image: Path) -> Path | None:
         stem = Path(self._images[image]).name
         alike = [self._listing(folder).get(_loose(stem), []) for folder in self._folders_of(image)]
-        # Whether a name in another case is the same name is for the file system to say.
+        # A name in another case counts only on a file system that ignores case.
         named = [[path for path in paths if path.stem == stem or path.with_stem(stem).is_file()] for paths in alike]
         for suffixes in (_SUFFIXES, (".json",)):
             for paths in named:
@@ -141,7 +143,7 @@ class LabelFinder:
         return self._searched[image.parent, subfolder]
 
     def _listing(self, folder: Path) -> dict[str, list[Path]]:
-        """A folder's files by their loose stem."""
+        """Return a folder's files by their stems, in one case and one Unicode form."""
         if folder not in self._listings:
             self._listings[folder] = defaultdict(list)
             try:
@@ -159,7 +161,7 @@ def _loose(stem: str) -> str:
 
 
 def _identity(path: Path) -> object:
-    """One file has several paths through links, or where case does not count."""
+    """Return a key that is the same for every path to one file, through links or in another case."""
     try:
         status = path.stat()
     except OSError:
@@ -172,5 +174,8 @@ def _label_folders(image_folder: Path, location: Path | None) -> list[Path]:
     if location:  # with the images' subfolders, where the labels repeat them
         return [location.joinpath(*parts[len(parts) - depth :]) for depth in (2, 1, 0)]
     last = max((index for index, part in enumerate(parts) if part.casefold() == "images"), default=len(parts) - 1)
-    named = [Path(*parts[:last], name, *parts[last + 1 :]) for name in FOLDERS]
-    return [*named[:_BEFORE_THE_IMAGES], image_folder, *named[_BEFORE_THE_IMAGES:]]
+
+    def in_place_of_images(name: str) -> Path:
+        return Path(*parts[:last], name, *parts[last + 1 :])
+
+    return [*map(in_place_of_images, _FIRST_FOLDERS), image_folder, *map(in_place_of_images, _LAST_FOLDERS)]

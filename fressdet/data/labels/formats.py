@@ -66,6 +66,8 @@ def _open_json(path: Path, content: str) -> Labels:
         document: Any = json.loads(content.rstrip("\x1a \t\r\n"))
     except json.JSONDecodeError as error:
         raise InputError(f"{path}:{error.lineno}: is not JSON ({error.msg}); export it again") from error
+    except ValueError as error:  # Python refuses an integer of thousands of digits
+        raise InputError(f"{path}: holds a number too long to read; export it again") from error
     except RecursionError as error:
         raise InputError(f"{path}: is nested too deeply to be labels; export it again") from error
     match document:

@@ -40,7 +40,7 @@ def list_label_studio(path: Path, tasks: list[Any]) -> list[Listed]:
 
 
 def _file_name(address: str) -> str:
-    """Local storage gives the path as the query parameter d."""
+    """Return the path in an image's address. Local storage gives it as the query parameter d."""
     try:
         parts = urlsplit(address)
     except ValueError:
@@ -57,12 +57,14 @@ def _read_task(where: str, task: dict[str, Any], collector: Collector) -> None:
     for number, region in enumerate(regions, 1):
         with collector.entry(f"{where}, region {number}", _FORM):
             labels = next((value for key, value in region.items() if key.endswith("labels") and value), [None])
+            if len(labels) > 1:
+                collector.note("regions with several labels, of which the first was read", "give each one label")
             if (class_id := collector.class_id(labels[0])) is not None:
                 _read_shape(region, class_id, collector)
 
 
 def _regions(task: dict[str, Any], collector: Collector) -> list[Region]:
-    """One annotation's regions. A shape and its label may be two results with one id."""
+    """Return the regions of the task's chosen annotation. A shape and its label may be two results with one id."""
     annotations = [
         item for item in task.get("annotations", task.get("completions")) or () if not item.get("was_cancelled")
     ]

@@ -13,7 +13,7 @@ DROPPED, IGNORED = -1, -2  # in place of a class id
 
 
 def plain_name(name: object) -> str:
-    """Tools disagree on case, and on how to join words."""
+    """Return a name in lower case with single spaces, since tools disagree on case and on how to join words."""
     return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFC", str(name)).strip()).casefold()
 
 

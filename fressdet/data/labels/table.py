@@ -47,19 +47,24 @@ def list_table(path: Path, lines: list[Line]) -> list[Listed]:
         return [Listed(partial(read, rows))]
     by_image = defaultdict(list)
     for number, cells in rows:
-        name = cells[image_column].strip() if image_column < len(cells) else ""
+        name = _cell(cells, image_column)
         by_image[name or f"the blank on line {number}"].append((number, cells))
     return [Listed(partial(read, own), (name,)) for name, own in by_image.items()]
 
 
+def _cell(cells: list[str], column: int | None) -> str:
+    """Return a cell's text, which is empty if the row is too short or there is no such column."""
+    return cells[column].strip() if column is not None and column < len(cells) else ""
+
+
 def _rows(path: Path, lines: list[Line]) -> Iterator[Row]:
-    """A quoted cell may run over several lines."""
+    """Yield each row's first line number and its cells. A quoted cell may run over several lines."""
     texts = (f"{text}\n" for _, text in lines)
     reader = csv.reader(texts, delimiter=_delimiter(lines[0][1]), skipinitialspace=True)
     start = 0
     try:
         for cells in reader:
-            if any(cell.count("\n") for cell in cells) and reader.line_num == len(lines) and cells[-1].endswith("\n"):
+            if reader.line_num == len(lines) and cells and cells[-1].endswith("\n"):
                 raise csv.Error("a quote is not closed")
             yield lines[start][0], cells
             start = reader.line_num
@@ -84,7 +89,7 @@ def _read_rows(path: Path, header: list[str], rows: list[Row], collector: Collec
             values = [row[name] for name in form]
             if form == _BOX and not "".join(values).strip("0."):  # how DeepForest lists an image with no objects
                 continue
-            name = None if class_column is None else row[columns[class_column]] or None
+            name = _cell(cells, class_column) or None
             _add(form, values, collector.field_class_id(name, class_column is not None, others), collector)
             if form == _BOX and any(row.get(name, "").strip("0.-") for name in _ANGLE_COLUMNS):
                 collector.note("boxes with an angle of no known format, read upright", "convert them to DOTA lines")

@@ -9,6 +9,7 @@ import numpy as np
 
 from fressdet.data.labels.catalogue import Listed
 from fressdet.data.labels.collector import Collector, numbers
+from fressdet.data.labels.rules import LabelRules
 from fressdet.files import read_text
 
 Line = tuple[int, str]
@@ -17,7 +18,7 @@ _HEADER = re.compile(r"(imagesource|gsd|acquisition dates)\s*:|#\s|sep=.$", re.I
 _FORMS = "'x1 y1 x2 y2 x3 y3 x4 y4 name [difficulty]' in pixels, or a class id and 8 or 4 normalised numbers"
 _VEDAI_FORM = "VEDAI's 14 fields (15 with the image's id, 5 with no corners)"
 _NORMALISED = (-0.5, 1.5)  # corners may lie a little outside the image
-_VEDAI_AGGREGATE_FIELDS = 15
+_VEDAI_FIELDS, _VEDAI_AGGREGATE_FIELDS = 14, 15
 
 
 def lines_of(text: str) -> list[Line]:
@@ -46,14 +47,20 @@ def read_text_labels(path: Path, collector: Collector) -> None:
             if len(fields) == 5 or (len(fields) == 9 and _is_yolo(fields, collector)):
                 _read_yolo(fields, collector)
             elif len(fields) >= 9:
-                name = fields[8:-1] if len(fields) > 9 and fields[-1].isdecimal() else fields[8:]
-                collector.outline(numbers(fields[:8]), collector.class_id(" ".join(name)))
+                collector.outline(numbers(fields[:8]), collector.class_id(_dota_name(fields[8:], collector.rules)))
             else:
                 raise ValueError(f"has {len(fields)} fields")
 
 
+def _dota_name(words: list[str], rules: LabelRules) -> str:
+    """Return the class's name. A last number is the difficulty, unless only the name with it is known: Boeing 737."""
+    whole, shorter = " ".join(words), " ".join(words[:-1])
+    may_be_difficulty = len(words) > 1 and words[-1].isdecimal()
+    return shorter if may_be_difficulty and (rules.knows(shorter) or not rules.knows(whole)) else whole
+
+
 def _is_yolo(fields: list[str], collector: Collector) -> bool:
-    """A DOTA line ends in a name, which a dataset may spell as a number."""
+    """Whether nine fields are YOLO-OBB. They may also be DOTA, with a class whose name is a number."""
     try:
         coordinates = numbers(fields[1:])
     except ValueError:
@@ -100,10 +107,9 @@ def _read_vedai(path: Path, lines: list[Line], collector: Collector) -> None:
             values = numbers(fields)
             if len(fields) == 5:
                 collector.point(values[0], values[1], collector.class_id(fields[2]))
-            elif len(fields) in (_VEDAI_AGGREGATE_FIELDS - 1, _VEDAI_AGGREGATE_FIELDS):
-                corners, name = (
-                    (values[4:12], fields[12]) if len(fields) == _VEDAI_AGGREGATE_FIELDS else (values[6:], fields[3])
-                )
-                collector.outline(np.reshape(corners, (2, 4)).T, collector.class_id(name))
+            elif len(fields) == _VEDAI_AGGREGATE_FIELDS:  # the corners are four x, then four y
+                collector.outline(np.reshape(values[4:12], (2, 4)).T, collector.class_id(fields[12]))
+            elif len(fields) == _VEDAI_FIELDS:
+                collector.outline(np.reshape(values[6:], (2, 4)).T, collector.class_id(fields[3]))
             else:
                 raise ValueError(f"has {len(fields)} fields")

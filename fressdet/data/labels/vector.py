@@ -20,7 +20,10 @@ _FORM = "a polygon or a point, with its class in the field called class, or in c
 
 
 class VectorLabels:
-    """`document` is the file's content, if it is GeoJSON. It may declare that its coordinates are pixels."""
+    """The labels in a map layer, which may cover many rasters.
+
+    `document` is the file's content, if it is GeoJSON. It may declare that its coordinates are pixels.
+    """
 
     def __init__(self, location: Path, document: dict[str, Any] | None = None) -> None:
         self._location = location
@@ -71,7 +74,7 @@ def add_shape(shape: shapely.Geometry, class_id: int | None, collector: Collecto
     """Add a shape that is in pixels. Each point is an object, and so is each group of polygons that lies apart."""
     if class_id is None:
         return
-    parts = [part for part in shapely.get_parts(shapely.get_parts(shape)) if not part.is_empty]
+    parts = _simple_parts(shape)
     dimensions = {int(shapely.get_dimensions(part)) for part in parts}
     if not np.isfinite(shapely.get_coordinates(shape)).all():
         raise ValueError("has a coordinate that is not a finite number")
@@ -96,16 +99,23 @@ def add_shape(shape: shapely.Geometry, class_id: int | None, collector: Collecto
             collector.outline(points, class_id)
 
 
+def _simple_parts(shape: shapely.Geometry) -> list[shapely.Geometry]:
+    """Return the points, lines and polygons in a shape, however deeply its collections nest."""
+    if hasattr(shape, "geoms"):
+        return [part for member in shape.geoms for part in _simple_parts(member)]
+    return [] if shape.is_empty else [shape]
+
+
 def _plain_value(value: Any) -> object | None:
-    """A field of integers that has blanks arrives as floats."""
+    """Return a field's value, or None if it is blank. A field of integers that has blanks arrives as floats."""
     value = value.item() if isinstance(value, np.generic) else value
-    if isinstance(value, float):
-        return None if math.isnan(value) else int(value) if value.is_integer() else value
-    return None if isinstance(value, str) and not value.strip() else value
+    if (isinstance(value, float) and math.isnan(value)) or (isinstance(value, str) and not value.strip()):
+        return None
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _for_gdal(location: Path, document: dict[str, Any]) -> bytes:
-    """GDAL passes over, without a word, a feature whose type is not spelled exactly."""
+    """Return the document as a FeatureCollection. GDAL would silently skip a feature whose type is misspelled."""
     if "coordinates" in document:  # a bare geometry
         document = {**document, "geometry": document}
     features = document.get("features", [document])

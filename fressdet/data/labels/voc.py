@@ -26,12 +26,13 @@ def read_voc(file: XmlFile, collector: Collector) -> None:
 
 
 def _read_shape(item: Element, class_id: int, collector: Collector) -> None:
-    """An oriented shape wins over the upright box that may stand beside it."""
+    """Read an object's oriented shape if it has one, and else its upright box or its point."""
     if (box := item.find("robndbox")) is not None:
         _read_robndbox(box, class_id, collector)
     # SSDD also gives a centre, a size and an angle, but only its corners are unambiguous.
     elif (polygon := next(iter(item.findall("rotated_bndbox") + item.findall("polygon")), None)) is not None:
-        count = max(sum(child.tag[1:].isdecimal() for child in polygon) // 2, 4)
+        coordinates = sum(child.tag[1:].isdecimal() for child in polygon)  # x1, y1, x2 and so on
+        count = max(math.ceil(coordinates / 2), 4)
         tags = [f"{axis}{number}" for number in range(1, count + 1) for axis in "xy"]
         collector.outline(child_numbers(polygon, *tags), class_id)
     elif points := item.findall("points/point"):

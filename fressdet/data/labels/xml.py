@@ -44,7 +44,7 @@ def read_declared_text(path: Path) -> str:
 
 
 def parse_xml(path: Path, text: str) -> XmlFile:
-    """ElementTree's own parser forgets line numbers. Namespace prefixes are dropped."""
+    """Parse with expat, since ElementTree's own parser forgets line numbers. Namespace prefixes are dropped."""
     builder, parser, lines = TreeBuilder(), expat.ParserCreate("utf-8"), {}
     content = text.lstrip()
     blank_lines = text.count("\n", 0, len(text) - len(content))

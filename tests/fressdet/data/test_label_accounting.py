@@ -127,3 +127,62 @@ def test_an_empty_file_is_background_for_its_image_but_no_export_of_a_whole_data
     assert labelled({"images/a.geojson": '{"type": "FeatureCollection", "features": []}'}).problems == []
     with pytest.raises(InputError, match=r"export\.json holds none"):
         labelled({"export.json": ""}, "labels: export.json")
+
+
+def test_an_image_keeps_its_own_name_from_a_neighbour_whose_upload_would_have_it(labelled, tmp_path):
+    blank(tmp_path / "images" / "b c.tif")
+    blank(tmp_path / "images" / "b_c.tif")
+    split = labelled({"c.json": coco("a.tif", "b c.tif", "b_c.tif")}, "labels: c.json")
+    assert [sample.truth.boxes[:, 0].tolist() for sample in split.samples] == [[4.5], [5.5], [6.5]]
+
+
+@pytest.mark.parametrize(
+    ("kind", "twin"), [("images", {"id": 0, "file_name": "b.tif"}), ("categories", {"id": 1, "name": "buoy"})]
+)
+def test_coco_ids_that_a_merge_left_twice_are_refused(labelled, tmp_path, kind, twin):
+    blank(tmp_path / "images" / "b.tif")
+    document = json.loads(coco("a.tif"))
+    document[kind].append(twin)
+    with pytest.raises(InputError, match=f"the {kind} .* both have the id"):
+        labelled({"c.json": json.dumps(document)}, "labels: c.json", "[ship, buoy]")
+
+
+def test_a_number_that_ends_a_class_name_is_no_difficulty(labelled):
+    lines = "\n".join(f"{LINE} {name}" for name in ("Boeing 737", "Boeing 737 1", "ship 1"))
+    (sample,) = labelled({"labels/a.txt": lines}, names="[ship, Boeing 737]").samples
+    assert sample.truth.class_ids.tolist() == [1, 1, 0]
+
+
+def test_a_region_with_several_labels_is_counted(labelled):
+    value = {"x": 10, "y": 10, "width": 10, "height": 10, "rectanglelabels": ["ship", "buoy"]}
+    task = {"data": {"image": "a.tif"}, "annotations": [{"result": [{"value": value}]}]}
+    split = labelled({"c.json": json.dumps([task])}, "labels: c.json", "[ship, buoy]")
+    assert "first was read: 1" in warning_about(split, "regions with several labels")
+
+
+def test_polygons_are_found_however_deeply_their_collections_nest(labelled):
+    nested = f"GEOMETRYCOLLECTION (GEOMETRYCOLLECTION ({shapely.MultiPolygon([HERE]).wkt}))"
+    (sample,) = labelled({"labels/a.csv": f'geometry\n"{nested}"'}).samples
+    np.testing.assert_allclose(sample.truth.boxes, [[30, 15, 40, 10, 0]], atol=1e-9)
+
+
+def test_the_first_of_two_class_columns_counts(labelled):
+    table = "xmin,ymin,xmax,ymax,label,Label\n1,1,9,9,buoy,ship"
+    (sample,) = labelled({"labels/a.csv": table}, names="[ship, buoy]").samples
+    assert sample.truth.class_ids.tolist() == [1]
+
+
+CORNER_TAGS = "<x1>1</x1><y1>1</y1><x2>9</x2><y2>1</y2><x3>9</x3><y3>9</y3><x4>1</x4><y4>9</y4>"
+UNSOUND = {
+    "has fewer than 3 corners": ("a.json", '{"shapes": [{"label": "ship", "points": []}]}'),
+    "a number too long": ("a.json", f'{{"shapes": [{"9" * 5000}]}}'),
+    "too large to measure": ("a.csv", "xmin,ymin,xmax,ymax\n-1e308,0,1e308,9"),
+    "has no <y5>": ("a.xml", f"<annotation><object><polygon>{CORNER_TAGS}<x5>0</x5></polygon></object></annotation>"),
+}
+
+
+@pytest.mark.parametrize("cause", UNSOUND)
+def test_an_unsound_shape_is_refused_with_its_cause(labelled, cause):
+    name, content = UNSOUND[cause]
+    (problem,) = labelled({f"labels/{name}": content}).problems
+    assert cause in problem
