@@ -78,13 +78,13 @@ def _in_use(path: Path) -> FressDetError:
 
 
 def _stop_if_locked(status: int, _remaining: int, _total: int) -> None:
-    """Python's backup would wait for ever."""
+    """Give up on a locked database, for which Python's backup would wait for ever."""
     if status in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
         raise sqlite3.OperationalError("database is locked")
 
 
 def _name_to_keep_by(database: sqlite3.Connection) -> str | None:
-    """None if no layer has our name, or the one that has is as we left it."""
+    """Return a free name for the layer that has our name, or None if there is no such layer or nobody edited it."""
     tables = {
         name.lower(): rest
         for name, *rest in database.execute("SELECT table_name, data_type, description FROM gpkg_contents")
@@ -105,9 +105,11 @@ def _name_to_keep_by(database: sqlite3.Connection) -> str | None:
 
 def _copy_layer(path: Path, name: str) -> None:
     import pyogrio.raw
+    from arro3.core import Table
 
     with silencing(UserWarning, RuntimeWarning):
-        about, table = pyogrio.raw.read_arrow(path, layer=OUR_LAYER)
+        with pyogrio.raw.open_arrow(path, layer=OUR_LAYER) as (about, stream):
+            table = Table.from_arrow(stream)
         shape = {key: about[key] for key in ("geometry_name", "geometry_type", "crs")}
         try:
             pyogrio.raw.write_arrow(table, path, layer=name, driver="GPKG", **shape)

@@ -2,7 +2,6 @@
 
 import csv
 import itertools
-import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,7 +27,7 @@ def _write_geojson(path: Path, batches: Iterable[Features], layer: Layer, notes:
 
 def _write_csv(path: Path, batches: Iterable[Features], layer: Layer, notes: Sequence[str]) -> None:
     def as_text(value: object) -> object:
-        """A spreadsheet would run text that starts like a formula."""
+        """Put a quote before text that starts like a formula, which a spreadsheet would run."""
         return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
 
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream:
@@ -43,7 +42,7 @@ def _write_csv(path: Path, batches: Iterable[Features], layer: Layer, notes: Seq
 
 
 def _gathered(batches: Iterable[Features], layer: Layer) -> Iterator[Features]:
-    """Larger batches, and at least one, so that an empty layer has its columns."""
+    """Join small batches into larger ones. There is always at least one, so that an empty layer has its columns."""
     empty = to_features(Detections(), layer)
     waiting, rows = [empty], 0
     for batch in itertools.chain(batches, [None]):
@@ -56,25 +55,6 @@ def _gathered(batches: Iterable[Features], layer: Layer) -> Iterator[Features]:
             waiting, rows = [empty], 0
 
 
-def _arrow_schema(layer: Layer, renamed: Mapping[str, str] | None = None) -> Any:
-    import pyarrow
-
-    fields = [
-        ((renamed or {}).get(name, name), pyarrow.string() if dtype.kind == "O" else pyarrow.from_numpy_dtype(dtype))
-        for name, dtype in column_types(layer).items()
-    ]
-    return pyarrow.schema([*fields, ("geometry", pyarrow.binary())])
-
-
-def _arrow_batches(batches: Iterable[Features], layer: Layer, schema: Any) -> Iterator[Any]:
-    import pyarrow
-
-    for shapes, columns in _gathered(batches, layer):
-        if "source" in columns:  # a file's name may be no Unicode
-            columns["source"] = np.array([name.encode(errors="backslashreplace") for name in columns["source"]], object)
-        yield pyarrow.record_batch([*columns.values(), shapely.to_wkb(shapes)], schema=schema)
-
-
 def _write_with_gdal(
     path: Path,
     batches: Iterable[Features],
@@ -83,36 +63,27 @@ def _write_with_gdal(
     renamed: Mapping[str, str] | None = None,
     **settings: Any,
 ) -> None:
-    import pyarrow
     import pyogrio.errors
     import pyogrio.raw
 
-    schema, interruptions = _arrow_schema(layer, renamed), []
+    from fressdet.outputs.arrow import GEOMETRY_COLUMN, arrow_stream
 
-    def stream() -> Iterator[Any]:
-        try:
-            yield from _arrow_batches(
-                map(_as_multipolygons, batches) if layer.has_cut_boxes else batches, layer, schema
-            )
-        except (Exception, KeyboardInterrupt) as error:  # through GDAL it would come back as text alone
-            interruptions.append(error)
-
+    rows = _gathered(map(_as_multipolygons, batches) if layer.has_cut_boxes else batches, layer)
     try:
-        with silencing(UserWarning, RuntimeWarning):  # of pixels having no CRS
+        # GDAL warns that a layer in pixels has no CRS.
+        with silencing(UserWarning, RuntimeWarning), arrow_stream(rows, layer, renamed or {}) as stream:
             pyogrio.raw.write_arrow(
-                pyarrow.RecordBatchReader.from_batches(schema, stream()),
+                stream,
                 str(path.absolute()),
                 layer=OUR_LAYER,
                 driver=driver,
-                geometry_name="geometry",
+                geometry_name=GEOMETRY_COLUMN,
                 geometry_type="MultiPolygon" if layer.has_cut_boxes else "Polygon",
                 crs=layer.crs.to_wkt() if layer.crs else None,
                 **settings,
             )
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise OSError(first_line(error)) from error
-    if interruptions:
-        raise interruptions[0]
 
 
 def _as_multipolygons(batch: Features) -> Features:
@@ -121,7 +92,7 @@ def _as_multipolygons(batch: Features) -> Features:
 
 
 def _write_geopackage(path: Path, batches: Iterable[Features], layer: Layer, notes: Sequence[str]) -> None:
-    """In a file that exists, only our layer is replaced."""
+    """Write our layer. A file that exists keeps its other layers."""
     about = {"DESCRIPTION": "Pixel coordinates, with y pointing down"} if layer.crs is None else {}
     version = {"VERSION": "1.2"}  # GDAL before 3.7, which many a QGIS has, warns of a later one
     _write_with_gdal(path, batches, layer, "GPKG", dataset_options=version, layer_options=about)
@@ -141,16 +112,9 @@ def _write_kml(path: Path, batches: Iterable[Features], layer: Layer, notes: Seq
 
 
 def _write_geoparquet(path: Path, batches: Iterable[Features], layer: Layer, notes: Sequence[str]) -> None:
-    import pyarrow.parquet
+    from fressdet.outputs.geoparquet import write_geoparquet
 
-    # A null CRS says that it is unknown. Left out, it would mean longitude and latitude.
-    crs = layer.crs.to_dict(projjson=True) if layer.crs else None
-    geometry: dict[str, object] = {"encoding": "WKB", "geometry_types": [], "crs": crs}
-    about = {"version": "1.1.0", "primary_column": "geometry", "columns": {"geometry": geometry}}
-    schema = _arrow_schema(layer).with_metadata({"geo": json.dumps(about)})
-    with pyarrow.parquet.ParquetWriter(path, schema) as writer:
-        for batch in _arrow_batches(batches, layer, schema):
-            writer.write_batch(batch)
+    write_geoparquet(path, _gathered(batches, layer), layer, _ROWS_A_WRITE)
 
 
 class LayerFormat(NamedTuple):

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import PIL.Image
+import pyarrow.parquet
 import pyogrio.raw
 import pytest
 import rasterio.warp
@@ -26,7 +27,7 @@ from fressdet.outputs import layers
 from fressdet.outputs.features import Layer, to_features
 from fressdet.outputs.geojson import to_geojson
 from fressdet.raster.georeference import WGS84, Georeference
-from support import UTM, assert_same_boxes, detections, features, write_raster
+from support import UTM, assert_same_boxes, detections, features, random_boxes, write_raster
 
 
 def read_layer(path):
@@ -136,6 +137,36 @@ def test_text_and_empty_results_in_the_gis_formats(tmp_path, suffix):
     assert columns["pixel_len" if suffix == "shp" else "pixel_length"].tolist() == [40]
     found[:0].to_file(tmp_path / f"a.{suffix}")
     assert len(read_layer(tmp_path / f"a.{suffix}")[1]) == 0
+
+
+@pytest.mark.parametrize("form", ["gpkg", "shp", "fgb", "kml", "parquet"])
+def test_a_fault_in_the_rows_is_raised_as_itself(tmp_path, form):
+    def rows():
+        yield to_features(detections([[5, 5, 4, 2, 0]]), Layer(None))
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        layers.LAYER_FORMATS[form].write(tmp_path / f"a.{form}", rows(), Layer(None), ())
+
+
+def test_pyarrow_reads_a_parquet_file_of_several_groups(tmp_path, monkeypatch):
+    monkeypatch.setattr(layers, "_ROWS_A_WRITE", 2)
+    layer, found = Layer(None, merged=True), detections([[5, 5, 4, 2, 0], [9, 9, 4, 2, 0]], [0.5, 0.25])
+    rows = [to_features(found, layer, source) for source in ("船.tif", "\udcff.tif")]
+    layers.LAYER_FORMATS["parquet"].write(tmp_path / "a.parquet", rows, layer, ())
+    table = pyarrow.parquet.read_table(tmp_path / "a.parquet")
+    assert pyarrow.parquet.read_metadata(tmp_path / "a.parquet").num_row_groups == 2
+    assert table["source"].to_pylist() == ["船.tif", "船.tif", "\\udcff.tif", "\\udcff.tif"]
+    assert table["score"].to_pylist() == [0.5, 0.25, 0.5, 0.25]
+    assert json.loads(table.schema.metadata[b"geo"])["primary_column"] == "geometry"
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_a_full_disk_is_an_ordinary_error_for_parquet(capfd):
+    rows = [to_features(detections(random_boxes(0, 500)), Layer(None))]
+    with pytest.raises(OSError, match="No space"):
+        layers.LAYER_FORMATS["parquet"].write(Path("/dev/full"), rows, Layer(None), ())
+    assert capfd.readouterr().err == ""
 
 
 def test_kml_refuses_pixels(tmp_path):
