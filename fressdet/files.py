@@ -35,6 +35,11 @@ def read_text(path: Path) -> str:
     return text
 
 
+def is_gdal_address(location: str) -> bool:
+    """Whether this is a URL, a subdataset or a virtual file of GDAL's. A Windows drive's colon does not make it one."""
+    return ":" in os.path.splitdrive(location)[1] or location.startswith("/vsi")
+
+
 def cache_folder() -> Path:
     if chosen := os.environ.get("FRESSDET_CACHE"):
         return Path(chosen)
@@ -43,7 +48,7 @@ def cache_folder() -> Path:
 
 @contextmanager
 def replacing(path: Path, tag: str | None = None) -> Iterator[Path]:
-    """Gives a hidden file to write, which takes the place of `path` in one step if all goes well.
+    """Give a hidden file to write, which takes the place of `path` in one step if all goes well.
 
     A caller that is the only writer of `path` passes a fixed `tag`, so that what a killed process left is reused.
     """

@@ -1,5 +1,6 @@
 """What the three commands share: results go to stdout, and everything else to stderr."""
 
+import io
 import logging
 import os
 import sys
@@ -44,7 +45,10 @@ def application() -> typer.Typer:
 
 
 def run(app: typer.Typer) -> None:
-    """Exit 1 is a failed input, and 2 a wrong call."""
+    """Run a command, and report our own faults in one line. The exit code is 1 for bad input, and 2 for wrong usage."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding != "utf-8":
+        # Windows writes a pipe in its code page, which may lack the letters of a file's or a class's name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     logging.getLogger("fressdet").handlers = [_Warnings()]
     try:
         with spelled_as(Spelling.COMMAND):
@@ -56,7 +60,7 @@ def run(app: typer.Typer) -> None:
 
 @contextmanager
 def progress_bar(done: float = 0.0) -> Iterator[Callable[[float, str], None]]:
-    """Gives `update(share done, text)`. Away from a terminal, a line now and then stands in for the bar."""
+    """Give `update(share done, text)`. With no terminal, it prints a line now and then in place of the bar."""
     columns = (
         BarColumn(),
         TaskProgressColumn(),

@@ -13,7 +13,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.crs import CRS
 
 from fressdet.errors import InputError, first_line, silencing
-from fressdet.files import read_text
+from fressdet.files import is_gdal_address, read_text
 from fressdet.geometry.boxes import Floats
 from fressdet.raster.crs import is_on_earth, reproject
 from fressdet.raster.georeference import Georeference
@@ -37,7 +37,9 @@ class MapLayer:
     fields: dict[str, NDArray[Any]]
 
     def bounds_of(self, source: Source) -> list[Floats]:
-        """Return rectangles in the layer's CRS that hold a raster. Far-off shapes may have no place in the raster's.
+        """Return rectangles in the layer's CRS that cover a raster.
+
+        Only shapes within them should be converted, since distant ones may not exist in the raster's CRS.
 
         Raises:
             InputError: The raster or the layer is not placed on the Earth.
@@ -106,7 +108,7 @@ def read_layer(location: str | os.PathLike[str], content: bytes | None = None, p
     import pyogrio.raw
 
     file, _, wanted = os.fspath(location).partition(LAYER_MARK)
-    if not (os.path.exists(file) or ":" in file or file.startswith("/vsi")):
+    if not (os.path.exists(file) or is_gdal_address(file)):
         raise InputError(f"{file}: no such file; check the path")
     if content is None and file.lower().endswith((".geojson", ".json")) and os.path.isfile(file):
         content = read_text(Path(file)).encode()  # GDAL does not take the UTF-16 that PowerShell writes

@@ -1,4 +1,4 @@
-"""From what a user names or passes to a source. A file's content decides its format, never its extension."""
+"""Opens whatever a user names or passes as a `Source`. A file's content decides its format, never its extension."""
 
 import os
 from collections.abc import Sequence
@@ -11,13 +11,15 @@ import PIL.Image
 from numpy.typing import NDArray
 from rasterio.io import DatasetReaderBase
 
-from fressdet.errors import InputError, UsageError, first_line
+from fressdet.errors import InputError, UsageError
+from fressdet.files import is_gdal_address
 from fressdet.raster.axes import AXIS_ORDERS as AXIS_ORDERS
-from fressdet.raster.axes import BANDS_FIRST, guess_axes, to_bands_first
+from fressdet.raster.axes import BANDS_FIRST, to_bands_first
 from fressdet.raster.crs import is_on_earth, parse_crs
 from fressdet.raster.gdal import Guard
 from fressdet.raster.gdal_files import open_gdal
 from fressdet.raster.georeference import Georeference
+from fressdet.raster.npy import NpySource
 from fressdet.raster.objects import DataArraySource, from_picture, is_data_array
 from fressdet.raster.paths import data_file
 from fressdet.raster.sentinel2 import is_product, open_product
@@ -40,7 +42,7 @@ _ZIP_SIGNATURE = b"PK\x03\x04"
 
 
 class Hints(NamedTuple):
-    """What a caller knows of an image better than its file does."""
+    """What the caller states about an image, which overrules what its file says."""
 
     axes: str | None = None
     crs: object = None
@@ -63,7 +65,7 @@ def open_source(
 def open_with(image: ImageLike, hints: Hints) -> Source:
     source: Source
     if isinstance(image, np.ndarray):
-        source = _from_array(image, "array", hints.axes or BANDS_FIRST)
+        source = ArraySource(image.transpose(to_bands_first(hints.axes or BANDS_FIRST, image.ndim)), "array")
     elif isinstance(image, PIL.Image.Image):
         source = from_picture(image, hints.transform is not None)
     elif isinstance(image, DatasetReaderBase):
@@ -116,13 +118,13 @@ def _open_file(location: str, name: str, hints: Hints, guard: Guard | None) -> S
         if not start:
             raise InputError(f"{name}: is empty; copy it again")
         if start == np.lib.format.MAGIC_PREFIX:
-            return _open_npy(path, name, hints.axes)
+            return NpySource(path, name, hints.axes)
     if os.path.exists(location):
         may_be_product = path.is_dir() or start.startswith(_ZIP_SIGNATURE) or path.suffix == ".xml"
         if may_be_product and not guard and is_product(path):
             return open_product(path, name, hints.wanted, parse_crs(hints.crs))
         location = str(path.absolute())  # a relative name may read as a URL or a driver's prefix
-    elif not (":" in location or location.startswith("/vsi")):
+    elif not is_gdal_address(location):
         raise InputError(f"{name}: no such file; check the path")
     return open_gdal(location, name, hints.axes, parse_crs(hints.crs), guard)
 
@@ -166,22 +168,3 @@ def _parse_transform(given: Any) -> tuple[float, ...]:
         f"{option('transform')} must be an Affine that can be inverted, not {' '.join(repr(given).split())}; "
         "take a dataset's, or make one with rasterio.Affine or Affine.from_gdal"
     )
-
-
-def _from_array(array: NDArray[Any], name: str, axes: str) -> ArraySource:
-    return ArraySource(array.transpose(to_bands_first(axes, array.ndim)), name)
-
-
-def _open_npy(path: Path, name: str, axes: str | None) -> Source:
-    try:
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except Exception as error:  # a damaged header fails in NumPy's parser in many ways
-        raise InputError(
-            f"{name}: not a whole .npy of numbers ({first_line(error)}); save it again with numpy.save"
-        ) from error
-    source = _from_array(array, name, order := axes or guess_axes(array.shape))
-    if axes is None and array.ndim == 3:
-        source.guessed_axes = order
-        if order != BANDS_FIRST:
-            source.notes = (f"{name}: took shape {array.shape} as {order}; state the order with {option('axes')}",)
-    return source

@@ -17,7 +17,7 @@ from qgis.core import (
     QgsSettings,
 )
 
-from .command import find_command, run_command
+from .command import find_command, run_command, split_options
 from .style import StyleByClass
 
 COMMAND_SETTING = "FRESSDET_COMMAND"
@@ -82,7 +82,7 @@ class Detect(QgsProcessingAlgorithm):
         return {} if feedback.isCanceled() else {"OUTPUT": output}
 
     def postProcessAlgorithm(self, context: Any, _feedback: Any) -> dict[str, str]:
-        """QGIS shares one connection among a file's layers, and would not see the new one through it."""
+        """Reload the output file's other layers. They share one connection, which would not see our new layer."""
         for store in filter(None, (context.project(), context.temporaryLayerStore())):
             for layer in store.mapLayers().values():
                 if Path(layer.source().partition("|")[0]) == Path(self._output):
@@ -104,7 +104,7 @@ class Detect(QgsProcessingAlgorithm):
             )
             flags.append(f"--area={file}|layername={layer}" if layer else f"--area={file}")
         try:
-            return [*flags, *shlex.split(extra)]
+            return [*flags, *split_options(extra)]
         except ValueError as error:
             raise QgsProcessingException(f"The other options cannot be read ({error}).") from error
 

@@ -3,6 +3,7 @@
 import os
 import queue
 import re
+import shlex
 import shutil
 import signal
 import subprocess
@@ -18,9 +19,13 @@ _QGIS_VARIABLES = re.compile(r"PYTHON|GDAL_(?!HTTP_)|OGR_|CPL_|PROJ_|GEOTIFF_|VS
 _PROGRESS = re.compile(r"(\d+)%, .* left: ")
 _POLL_SECONDS = 0.2
 _STOP_SECONDS = 10
+if os.name == "nt":
+    _MAKE_ENVIRONMENT, _SCRIPTS = r"py -m venv C:\fressdet", "C:\\fressdet\\Scripts\\"
+else:
+    _MAKE_ENVIRONMENT, _SCRIPTS = "python3 -m venv ~/fressdet", "~/fressdet/bin/"
 _HOW_TO_INSTALL = (
-    "Install FressDet outside QGIS: in its source folder, run 'python3 -m venv ~/fressdet' and then "
-    "'~/fressdet/bin/pip install .'. Then give the path of ~/fressdet/bin/fressdet under "
+    f"Install FressDet outside QGIS: run '{_MAKE_ENVIRONMENT}', and then '{_SCRIPTS}pip install' with the path of "
+    f"FressDet's wheel or source folder. Then give the path of {_SCRIPTS}fressdet under "
     "Settings > Options > Processing > Providers > FressDet, or put it on PATH."
 )
 
@@ -34,8 +39,17 @@ def find_command(setting: str) -> str:
     return command
 
 
+def split_options(text: str) -> list[str]:
+    """Split options at spaces outside quotes. On Windows a backslash is part of a path, and escapes nothing."""
+    words = shlex.shlex(text, posix=True)
+    words.whitespace_split, words.commenters = True, ""
+    if os.name == "nt":
+        words.escape = ""
+    return list(words)
+
+
 def run_command(arguments: Sequence[str], feedback: Any) -> None:
-    """Run it, and pass its progress and warnings on. It is stopped if the user cancels.
+    """Run the command, and pass its progress and warnings on. It is stopped if the user cancels.
 
     Raises:
         QgsProcessingException: It failed. The message is the command's own.
@@ -86,7 +100,7 @@ def _read_lines(stream: IO[str], lines: "queue.Queue[str]") -> None:
 
 
 def _stop(process: "subprocess.Popen[str]") -> None:
-    """As Ctrl-C does, so that the same job can resume. Windows has no such signal for a windowless process."""
+    """Interrupt it as Ctrl-C does, so that the job can resume. Windows can only terminate a windowless process."""
     process.send_signal(signal.SIGTERM if os.name == "nt" else signal.SIGINT)
     try:
         process.wait(_STOP_SECONDS)

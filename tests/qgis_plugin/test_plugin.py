@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pyogrio
@@ -99,3 +100,11 @@ def test_options_warnings_styles_cancelling_and_faults(home, demo, scene):
     assert not (home / "d.gpkg").exists()
     assert "trees --help: no such model" in outcome["wrong model"]["errors"][0]
     assert "pip install" in outcome["no command"]["errors"][0]
+
+
+@pytest.mark.parametrize(("system", "path"), [("nt", r"C:\new\a.gpkg"), ("posix", "C:newa.gpkg")])
+def test_a_backslash_in_the_other_options_escapes_nothing_on_windows(monkeypatch, system, path):
+    monkeypatch.setitem(sys.modules, "qgis.core", SimpleNamespace(QgsProcessingException=Exception))
+    split_options = runpy.run_path(ROOT / "qgis" / "fressdet_qgis" / "command.py")["split_options"]
+    split_options.__globals__["os"] = SimpleNamespace(name=system)
+    assert split_options(r"--exclude C:\new\a.gpkg --classes 'a #1'") == ["--exclude", path, "--classes", "a #1"]

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -6,7 +7,7 @@ import numpy as np
 import pytest
 import rasterio
 
-from support import UTM, features, shapely_iou, write_raster
+from support import FRESSDET, UTM, features, shapely_iou, write_raster
 
 
 def test_the_demo(command, tmp_path):
@@ -62,3 +63,10 @@ def test_training_without_pytorch_names_the_extra(command, monkeypatch):
     monkeypatch.setitem(sys.modules, "torch", None)
     outcome = command("train", "data.yaml", "--out", "run")
     assert outcome.code == 1 and "[train]" in outcome.err
+
+
+def test_a_name_that_the_pipes_code_page_lacks_is_escaped(tmp_path):
+    write_raster(tmp_path / "a.tif", np.zeros((1, 8, 8), np.uint8), names=["船"])
+    variables = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    printed = subprocess.check_output([*FRESSDET, "info", tmp_path / "a.tif"], env=variables)
+    assert rb"\u8239" in printed

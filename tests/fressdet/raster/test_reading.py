@@ -1,5 +1,8 @@
+import ntpath
 import re
+import sys
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import PIL.Image
@@ -7,6 +10,7 @@ import pytest
 import rasterio
 
 from fressdet import InputError
+from fressdet.files import is_gdal_address
 from fressdet.raster.bands import choose_bands
 from fressdet.raster.image import Image
 from fressdet.raster.paths import images_in
@@ -189,3 +193,21 @@ def test_real_odd_rasters_give_gdals_pixels():
         known = ~np.ma.getmaskarray(np.ma.masked_invalid(expected))[: len(patch.pixels)]
         np.testing.assert_array_equal(patch.pixels[known], expected.data[: len(known)][known], path.name)
         np.testing.assert_array_equal(patch.valid, known.any(0), path.name)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the process's mappings from /proc")
+def test_a_closed_npy_is_unmapped_and_can_be_read_again(tmp_path):
+    np.save(tmp_path / "mapped.npy", CUBE)
+    source = open_source(tmp_path / "mapped.npy")
+    assert "mapped.npy" in Path("/proc/self/maps").read_text()
+    source.close()
+    assert "mapped.npy" not in Path("/proc/self/maps").read_text()
+    np.testing.assert_array_equal(source.read([1], Window(0, 0, 2, 3))[0], CUBE[1, :2, :3])
+
+
+@pytest.mark.parametrize(
+    ("location", "is_address"), [(r"C:\a.tif", False), (r"NETCDF:C:\a.nc:band", True), ("s3://a/b.tif", True)]
+)
+def test_a_windows_drive_is_no_address(monkeypatch, location, is_address):
+    monkeypatch.setattr("os.path.splitdrive", ntpath.splitdrive)
+    assert is_gdal_address(location) == is_address
