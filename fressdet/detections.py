@@ -22,7 +22,19 @@ class Detections:
     """Oriented boxes in pixels, where (0, 0) is the image's top-left corner.
 
     A box is centre x, centre y, width (the long side), height, and an angle in radians in
-    [-pi/2, pi/2), from +x (right) toward +y (down). Index with a mask or a slice to select.
+    [-pi/2, pi/2), from +x (right) toward +y (down). `len` counts the boxes.
+
+    Attributes:
+        boxes: Shaped (n, 5). `Detector.detect` gives them best first.
+        scores: Shaped (n,), from 0 to 1.
+        class_ids: Shaped (n,). Each is an index into `class_names`.
+        class_names: All of the model's classes, whether or not any box has them.
+        warnings: What looked wrong with the image, or was assumed in reading it.
+        georeference: Converts pixels to map coordinates. None if the image is not placed on the Earth.
+
+    Example:
+        >>> sure = found[found.scores > 0.9]
+        >>> [sure.class_names[index] for index in sure.class_ids]
     """
 
     boxes: Floats = field(default_factory=lambda: np.empty((0, 5)))
@@ -36,13 +48,21 @@ class Detections:
 
     @property
     def corners(self) -> Floats:
-        """Shaped (n, 4, 2), clockwise on the screen."""
+        """The x and y of each box's corners, shaped (n, 4, 2), clockwise on the screen."""
         return to_corners(self.boxes) if self._outlines is None else self._outlines
 
     def __len__(self) -> int:
         return len(self.boxes)
 
     def __getitem__(self, selection: Any) -> "Detections":
+        """Select boxes by an index, a slice, a list of indices or a mask.
+
+        Returns:
+            New `Detections`, even for one index.
+
+        Raises:
+            IndexError: An index is out of range, or the mask has another length.
+        """
         index = np.atleast_1d(np.arange(len(self))[selection])
         return replace(
             self,
@@ -53,17 +73,27 @@ class Detections:
         )
 
     def best_first(self) -> "Detections":
+        """Return the boxes in order of falling score. Equal scores keep their order."""
         return self[np.argsort(-self.scores, kind="stable")]
 
     @property
     def __geo_interface__(self) -> dict[str, Any]:
-        """The command's GeoJSON, as a dictionary: in WGS 84, or in pixels if the image has no georeference."""
+        """The command's GeoJSON, as a dictionary: in WGS 84, or in pixels if the image has no georeference.
+
+        Raises:
+            InputError: The image's georeference does not convert to WGS 84.
+
+        Example:
+            >>> geopandas.GeoDataFrame.from_features(found, crs=4326)
+        """
         from fressdet.outputs.in_python import as_feature_collection
 
         return as_feature_collection(self)
 
     def to_file(self, path: str | os.PathLike[str], format: str | None = None, *, pixel_coords: bool = False) -> None:
         """Write the boxes in any format of the command. A GeoPackage keeps its other layers.
+
+        A file at `path` that someone has edited is kept under another name, with a warning to the `fressdet` logger.
 
         Args:
             path: Its extension chooses the format.
@@ -72,6 +102,7 @@ class Detections:
 
         Raises:
             UsageError: The extension is of no format that can be written.
+            InputError: The format needs map coordinates, and the boxes cannot be given in them.
             FressDetError: The file cannot be written.
 
         Example:
@@ -82,13 +113,19 @@ class Detections:
         write_file(self, path, format, pixel_coords, self._shape)
 
     def draw(self, image: "ImageLike") -> "PIL.Image.Image":
-        """Return a new picture of the image with the boxes on it, shrunk to 2048 px if it is larger.
+        """Draw the boxes on a picture of the image.
 
         Args:
             image: The one that the boxes were found in, in any form that `Detector.detect` takes.
 
+        Returns:
+            A new RGB picture, shrunk to 2048 px if the image is larger. A notebook shows it.
+
         Raises:
             InputError: It cannot be read, or has another shape than that image.
+
+        Example:
+            >>> found.draw("scene.tif").save("boxes.png")
         """
         from fressdet.outputs.in_python import draw
 
@@ -96,7 +133,7 @@ class Detections:
 
 
 def concatenate(parts: Sequence[Detections]) -> Detections:
-    """All the boxes, with the first part's names and georeference."""
+    """Return all the parts' boxes, with the first part's names and georeference."""
     if not parts:
         return Detections()
     has_outlines = any(part._outlines is not None for part in parts)

@@ -66,7 +66,7 @@ def publish(staged: Mapping[Path, Path], obsolete: Sequence[Path] = ()) -> str |
         A warning, if what lay there was edited or was not ours. It is then kept under another name.
     """
     old = [path for path in (*staged, *obsolete) if path.is_file()]
-    # An index that a GIS has added beside our files is no edit, but one with nothing of ours beside it is not ours.
+    # A GIS may add an index beside our files, which is no edit. So obsolete files are judged only if they lie alone.
     judged = [path for path in old if path in staged] or old
     precious = [path for path in judged if _is_precious(path, staged.get(path))]
     if precious:
@@ -117,6 +117,6 @@ def _signature(path: Path) -> int:
 
 
 def _free_ending(paths: Sequence[Path]) -> str:
-    """It follows the extension, so that no trainer takes the kept file for another image's labels."""
+    """Return an ending that no file has yet. It goes after the extension, so no trainer takes the file for labels."""
     endings = (f".kept{number if number > 1 else ''}" for number in itertools.count(1))
     return next(ending for ending in endings if not any(os.path.lexists(f"{path}{ending}") for path in paths))

@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def usable_cpus(cgroups: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> int:
-    """The processors in the affinity mask, capped by the container's quota.
+    """Count the processors in the affinity mask, capped by the container's quota.
 
     ONNX Runtime counts the host's cores, and a quota then stalls its spinning threads.
     """

@@ -11,7 +11,7 @@ from fressdet.pipeline.options import RULES, Options
 
 
 def with_flags(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Put a flag for each of these options in the place of the command's parameter `options`, which receives them."""
+    """Give a command a flag for each of these options. Their values reach it together, as its parameter `options`."""
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @wraps(command)

@@ -11,7 +11,7 @@ _FEW_POINTS = 16  # trying every pair of points takes memory by the cube of thei
 
 
 def canonical(boxes: ArrayLike) -> Floats:
-    """The same rectangles, with the long side first and the angle in its range."""
+    """Return the same rectangles, with the long side first and the angle in its range."""
     x, y, along, across, angle = np.asarray(boxes, dtype=np.float64).reshape(-1, 5).T
     angle = (angle + np.where(along < across, np.pi, np.pi / 2)) % np.pi - np.pi / 2
     angle[angle >= np.pi / 2] = -np.pi / 2  # the remainder of a tiny negative number rounds up to pi
@@ -19,14 +19,14 @@ def canonical(boxes: ArrayLike) -> Floats:
 
 
 def to_corners(boxes: Floats) -> Floats:
-    """Corners run clockwise on the screen, and the first edge lies along the width."""
+    """Return each box's corners. They run clockwise on the screen, and the first edge lies along the width."""
     along, across = _UNIT_CORNERS[:, 0] * boxes[:, 2:3], _UNIT_CORNERS[:, 1] * boxes[:, 3:4]
     cos, sin = np.cos(boxes[:, 4:5]), np.sin(boxes[:, 4:5])
     return np.stack([along * cos - across * sin, along * sin + across * cos], axis=2) + boxes[:, None, :2]
 
 
 def from_corners(corners: ArrayLike) -> Floats:
-    """The minimum-area rectangle around each set of points (n, k, 2), in whatever order they come."""
+    """Return the minimum-area rectangle around each set of points (n, k, 2), in whatever order they come."""
     points = np.asarray(corners, dtype=np.float64)
     if not len(points):
         return np.empty((0, 5))
@@ -43,7 +43,7 @@ def from_corners(corners: ArrayLike) -> Floats:
 
 
 def _joining_edges(points: Floats) -> Floats:
-    """The rectangle has a side along an edge of the hull, and every such edge joins two of the points.
+    """Return the edge between each pair of points. The smallest rectangle has a side along one of them.
 
     Quadrilaterals on whole pixels often have two rectangles of the least area. This order chooses between them.
     """
@@ -52,7 +52,7 @@ def _joining_edges(points: Floats) -> Floats:
 
 
 def _envelope_edge(points: Floats) -> Floats:
-    """The first edge of GEOS's rectangle, shaped (n, 1, 2). Of degenerate points, that is a line or a point."""
+    """Return the first edge of GEOS's rectangle, shaped (n, 1, 2). That rectangle may be a line or a point."""
     outline, owner = shapely.get_coordinates(shapely.oriented_envelope(shapely.multipoints(points)), return_index=True)
     first = np.searchsorted(owner, np.arange(len(points)))
     second = np.minimum(first + 1, np.searchsorted(owner, np.arange(len(points)), side="right") - 1)
@@ -60,7 +60,7 @@ def _envelope_edge(points: Floats) -> Floats:
 
 
 def transform(boxes: Floats, matrix: ArrayLike, shift: ArrayLike = (0, 0)) -> Floats:
-    """The boxes after each point has gone to `matrix @ point + shift`. Exact for a similarity."""
+    """Move boxes as `matrix @ point + shift` moves points. It is exact if the matrix keeps angles."""
     linear = np.asarray(matrix, dtype=np.float64)
     cos, sin = np.cos(boxes[:, 4]), np.sin(boxes[:, 4])
     along, across = linear @ np.stack([cos, sin]), linear @ np.stack([-sin, cos])

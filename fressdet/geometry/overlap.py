@@ -25,7 +25,7 @@ def overlaps(first: Floats, second: Floats) -> Overlaps:
 
 
 def paired_iou(first: Floats, second: Floats) -> Floats:
-    """Of each box with the one in the same row."""
+    """Return the IoU of each box with the one in the same row of the other list."""
     return _iou(_intersection_areas(first, second), first, second)
 
 
@@ -42,7 +42,7 @@ def _iou(shared: Floats, first: Floats, second: Floats) -> Floats:
 
 
 def _intersection_areas(first: Floats, second: Floats) -> Floats:
-    """Pair by pair, in the frame of the first box, so that distance from the origin costs no precision.
+    """Return the area that each pair shares. We work in the first box's frame, so large coordinates cost no precision.
 
     Clamping the second outline into the first box leaves a closed path around just their common
     part. The clamped path bends only at corners and where an edge crosses one of the box's four lines.

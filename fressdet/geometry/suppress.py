@@ -10,7 +10,7 @@ _ROUND = 256  # candidates settled at a time, which bounds the pairs held in mem
 
 
 def survivors(boxes: Floats, class_ids: NDArray[np.int64], iou: float) -> NDArray[np.bool_]:
-    """Which boxes, given best first, no better survivor overlaps by more than `iou`."""
+    """Return which boxes to keep, given best first. A box goes if a kept one overlaps it by more than `iou`."""
 
     def rivals(first: NDArray[np.intp], second: NDArray[np.intp]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         pairs = overlaps(boxes[first], boxes[second])

@@ -121,12 +121,12 @@ class Architecture:
 
     @property
     def size_multiple(self) -> int:
-        """A quarter turn maps ReCoW's windows onto themselves only when P5 has an even size."""
+        """What an input's sides are padded to. ReCoW's windows turn with the image only if P5 has an even size."""
         return STRIDES[-1] * (1 if self.decoding == "release" else 2)
 
     @property
     def variations(self) -> dict[str, object]:
-        """What sets it apart from the network that exports. With any, it runs only in PyTorch."""
+        """The choices that differ from the network that exports. With any of them, it runs only in PyTorch."""
         standard = vars(Architecture(self.frequencies, self.decoding, size=self.size))
         return {key: value for key, value in vars(self).items() if value != standard[key]}
 
@@ -151,7 +151,7 @@ def parse_architecture(text: str, base: Architecture = PRESETS["default"]) -> Ar
 
 
 def coordinate_encoding(width: int, frequencies: int) -> NDArray[np.float32]:
-    """The Fourier features of each channel's coordinate, shaped (width, 1 + 2 * frequencies).
+    """Return the Fourier features of each channel's coordinate, shaped (width, 1 + 2 * frequencies).
 
     Frequencies reach 2^15 pi, so every rounding here is part of the model: the same sums in
     float64 move the release's boxes by tens of pixels.
@@ -165,6 +165,6 @@ def coordinate_encoding(width: int, frequencies: int) -> NDArray[np.float32]:
 
 
 def window_padding(size: int) -> tuple[int, int]:
-    """Cells to add before and after a map's side, to make whole ReCoW windows."""
+    """Return how many cells to add before and after a map's side, to make whole ReCoW windows."""
     missing = -size % WINDOW
     return missing // 2, missing - missing // 2

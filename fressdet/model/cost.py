@@ -20,7 +20,10 @@ def parameters(shapes: Shapes) -> int:
 
 
 def multiply_adds(shapes: Shapes, architecture: Architecture) -> int:
-    """Of the layers as the paper writes them, before any folding. Norms, activations and routing are left out."""
+    """Count the multiply-adds of an image of `PAPER_SIZE`, with the layers as the paper writes them.
+
+    Norms, activations and routing are left out.
+    """
     total = 0
     for name, shape in shapes.items():
         layer = re.match(r"(?:backbone\.)?([a-z]+)\.(\d)?", name)
@@ -30,8 +33,8 @@ def multiply_adds(shapes: Shapes, architecture: Architecture) -> int:
         is_invariant = (
             "class_readout" in name or ".vote." in name or (layer[1] == "heads" and architecture.head == "plain")
         )
-        weights = math.prod(shape) + (
-            WARP_RANK * shape[1] if ".warp.latent." in name else 0
-        )  # the basis meets the code
+        weights = math.prod(shape)
+        if ".warp.latent." in name:
+            weights += WARP_RANK * shape[1]  # for the product of the code and the basis
         total += weights * (1 if is_invariant else architecture.group) * math.prod(PAPER_SIZE) // stride**2
     return total

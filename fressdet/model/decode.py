@@ -45,7 +45,7 @@ class Prediction(NamedTuple):
 
 @lru_cache(maxsize=16)
 def anchor_grid(rows: int, cols: int) -> NDArray[np.float64]:
-    """x, y and stride of every anchor of an input, shaped (anchors, 3)."""
+    """Return x, y and stride of every anchor of an input, shaped (anchors, 3)."""
     levels = []
     for stride in STRIDES:
         y, x = np.indices((rows // stride, cols // stride)).reshape(2, -1)
@@ -88,7 +88,10 @@ def square_angle(logits: Array) -> Array:
 
 
 def _lean(logits: Any, xp: ModuleType) -> Any:
-    """Give the number that is 0 for an upright box, and that a quarter turn negates."""
+    """Return the lean: the alternating sum of the angle logits, softly limited.
+
+    It is 0 for an upright box, and a quarter turn negates it.
+    """
     slots = logits.shape[-1]
     if slots < 4:
         lean = logits.sum(-1)
@@ -107,7 +110,8 @@ def _continuous_shape(span_x: Any, span_y: Any, logits: Any, xp: ModuleType) -> 
     trace = span_x**2 + span_y**2 + 1e-12
     # This vector points along twice the long axis's angle. Its length is 0 for a square, and 1 for a line.
     upright, diagonal = (span_x**2 - span_y**2) / trace, 2 * xp.tanh(lean) * span_x * span_y / trace
-    # Squared as a complex number it points along four times the angle. Near a square it fades, and is helped out.
+    # Squared as a complex number it points along four times the angle. Near a square it shrinks to
+    # nothing, so a vector along four times `square_angle` is added to it.
     hint_weight = (NEAR_SQUARE**2 - upright**2 - diagonal**2).clip(0)
     hint = 4 * square_angle(logits)
     real = upright**2 - diagonal**2 + hint_weight * xp.cos(hint)

@@ -58,7 +58,7 @@ def write_header(spec: ModelSpec, version: int, **sections: Any) -> str:
 
 
 def read_header(text: str | None, newest: int, source: str) -> tuple[ModelSpec, dict[str, Any]]:
-    """The spec and the whole header, given the newest format version that the caller reads."""
+    """Return the spec and the whole header. `newest` is the newest format version that the caller reads."""
     if text is None:
         raise ModelError(f"{source}: has no FressDet metadata; use a file from fressdet train or fressdet-export")
     try:

@@ -80,7 +80,7 @@ class FressDet(nn.Module):
 
     @torch.no_grad()
     def run(self, pixels: NDArray[np.float32], threshold: float = 0.0) -> Prediction:
-        """The runner interface, so that validation goes through the deployed pipeline."""
+        """Predict as a `Runner` does, so that validation goes through the same pipeline as detection."""
         logits: Logits = self(torch.from_numpy(pixels).to(self.mean.device))
         return Prediction(*(part.cpu().numpy() for part in (logits.classes.sigmoid(), logits.sides(), logits.angles)))
 

@@ -24,7 +24,7 @@ class Logits(NamedTuple):
     angles: Tensor  # (batch, anchors, slot)
 
     def sides(self) -> Tensor:
-        """Each slot's expected distance, in strides."""
+        """Return each slot's distance in strides: the expectation over its bins."""
         return (self.bins.softmax(-1) * torch.arange(sizes.SIDE_BINS, device=self.bins.device)).sum(-1)
 
 
@@ -51,7 +51,10 @@ class Branch(nn.ModuleList):
 
 
 class CyclicReadout(nn.Module):
-    """Side s reads slot s + o with weight o. The sides share one bias, or they could not permute."""
+    """A pointwise layer from a branch's channels to each side's bins, as (batch, rows, cols, slot, bins).
+
+    Side s reads slot s + o with weight o. The sides share one bias, so that a quarter turn only permutes them.
+    """
 
     def __init__(self, width: int, slots: int, bins: int = sizes.SIDE_BINS) -> None:
         super().__init__()

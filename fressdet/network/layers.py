@@ -17,7 +17,7 @@ Activation = Callable[[Tensor], Tensor]
 
 
 def as_planes(feature: Tensor) -> Tensor:
-    """A view in the axis order of PyTorch's spatial operators."""
+    """Return a view in the axis order of PyTorch's spatial operators."""
     return feature.flatten(3).permute(0, 3, 1, 2)
 
 

@@ -1,6 +1,9 @@
 """ReCoW, rotation-equivariant consistency weighting.
 
-Equivariant when a map's padding to whole windows is even, and no routing score is exactly zero.
+A map is cut into windows of 4x4 pixels, and each window into 2x2 cells. Two branches then share information within a
+window: the spectral one blends the cells' means, and the spatial one averages clusters of pixels.
+
+It is equivariant when a map's padding to whole windows is even, and no routing score is exactly zero.
 """
 
 from collections.abc import Callable
@@ -20,7 +23,7 @@ Pool = Callable[[Tensor], Tensor]  # from a window's pixels to its prototypes
 
 
 def to_windows(values: Tensor) -> Tensor:
-    """(batch, rows, cols, width) to (windows, pixels, width), padded with zeros."""
+    """Cut (batch, rows, cols, width) into (windows, pixels, width), padded with zeros."""
     padding = (0, 0, *window_padding(values.shape[2]), *window_padding(values.shape[1]))
     padded = functional.pad(values, padding) if any(padding) else values
     split = padded.unflatten(2, (-1, WINDOW)).unflatten(1, (-1, WINDOW)).transpose(2, 3)
@@ -28,6 +31,7 @@ def to_windows(values: Tensor) -> Tensor:
 
 
 def from_windows(windows: Tensor, rows: int, cols: int) -> Tensor:
+    """Put (windows, pixels, width) back together as (batch, rows, cols, width), without the padding."""
     (top, bottom), (left, right) = window_padding(rows), window_padding(cols)
     down, across = (top + rows + bottom) // WINDOW, (left + cols + right) // WINDOW
     split = windows.view(-1, down, across, WINDOW, WINDOW, windows.shape[2]).transpose(2, 3)
@@ -35,6 +39,7 @@ def from_windows(windows: Tensor, rows: int, cols: int) -> Tensor:
 
 
 def cell_means(windows: Tensor) -> Tensor:
+    """Average (windows, pixels, width) over each cell, to (windows, cells, width)."""
     cells = windows.unflatten(1, (PROTOTYPE_GRID, _CELL, PROTOTYPE_GRID, _CELL))
     return cells.mean((2, 4)).flatten(1, 2)
 
@@ -44,12 +49,20 @@ def direction(vectors: Tensor) -> Tensor:
 
 
 def agreement(first: Tensor, second: Tensor) -> Tensor:
-    """The cosine, mapped to [0, 1]."""
+    """Return the cosine along the last axis, mapped to [0, 1]."""
     return (1 + (direction(first) * direction(second)).sum(-1, keepdim=True)) / 2
 
 
 def soft_routing(descriptor: Tensor, tau: Tensor, pool: Pool = cell_means) -> Tensor:
-    """Rebuild each pixel of (batch, rows, cols, width) from its window's prototypes."""
+    """Rebuild each pixel of (batch, rows, cols, width) from its window's prototypes, in the same shape.
+
+        prototypes = the mean of each cell                            (windows, cells, width)
+        assignment = softmax(tau * cosine(pixel, prototypes))         (windows, pixels, cells); the paper's Eq. 10
+        rebuilt    = assignment @ prototypes                          (windows, pixels, width); Eq. 11
+
+    The result is scaled by two confidences in [0, 1]: the pixel's expected cosine with the prototypes, and its cosine
+    with what was rebuilt.
+    """
     pixels = to_windows(descriptor)
     prototypes = pool(pixels)
     similarity = direction(pixels) @ direction(prototypes).mT
@@ -60,10 +73,19 @@ def soft_routing(descriptor: Tensor, tau: Tensor, pool: Pool = cell_means) -> Te
 
 
 def hard_routing_weights(score: Tensor, gamma: Tensor, kappa: Tensor, pool: Pool = cell_means) -> Tensor:
-    """(windows, pixels, pixels) weights that give each pixel its cluster's mean, times its confidence."""
+    """Cluster each window's pixels by their scores, which are shaped (batch, rows, cols, 1).
+
+        centres    = the mean score of each cell                      (windows, cells)
+        affinity   = exp(-gamma * (sign(centre) - sign(score))^2)     (windows, pixels, cells); the paper's Eq. 12
+        cluster    = the first centre of the greatest affinity
+        confidence = sigmoid(kappa * (best affinity - second best)), or 1 if only one cell is not padding
+
+    Returns:
+        Weights (windows, pixels, pixels) that give each pixel its cluster's mean times its confidence (Eq. 13).
+    """
     scores, real = to_windows(score), to_windows(torch.ones_like(score))
     candidate = pool(real).mT > 0
-    # Normalising a scalar leaves its sign.
+    # The paper compares normalised scores, and a normalised scalar is just its sign.
     distance = (pool(scores).sign().mT - scores.sign()).square()
     winner = distance.masked_fill(~candidate, torch.inf).argmin(-1, keepdim=True)
     best = torch.exp(-gamma * distance).masked_fill(~candidate, -1).topk(2).values
@@ -73,6 +95,7 @@ def hard_routing_weights(score: Tensor, gamma: Tensor, kappa: Tensor, pool: Pool
 
 
 def mix_within_windows(weights: Tensor, feature: Tensor) -> Tensor:
+    """Apply weights (windows, pixels, pixels) to a feature, alike in every slot and channel."""
     return from_windows(weights @ to_windows(feature.flatten(3)), *feature.shape[1:3]).view(feature.shape)
 
 
@@ -90,7 +113,7 @@ def route(feature: Tensor, scalars: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def gate(feature: Tensor, spectral: Tensor, spatial: Tensor) -> Tensor:
-    """Strengthen the feature where the branches agree. `spectral` has one slot, which stands for all."""
+    """Strengthen the feature where the branches agree (the paper's Eqs. 14 and 15). `spectral` has one slot."""
     if feature.shape[3] == SLOTS and suits(feature, feature.shape[-1]):
         return fused.Gate.apply(feature, spectral, spatial)
     precision = torch.promote_types(feature.dtype, torch.float32)

@@ -62,7 +62,7 @@ def column_types(layer: Layer) -> dict[str, np.dtype[Any]]:
 
 
 def _ground_measures(lonlat: Floats) -> tuple[Floats, ...]:
-    """Length and width in metres, and the long side's bearing: degrees clockwise from true north, in [0, 180)."""
+    """Return length and width in metres, and the long side's bearing in degrees from true north, in [0, 180)."""
     edges = east_north(lonlat[:, :2], lonlat[:, 1:3])
     lengths = np.linalg.norm(edges, axis=2)
     east, north = edges[np.arange(len(edges)), lengths.argmax(1)].T  # pixels that are not square can swap the two
@@ -79,7 +79,7 @@ def _in_crs(corners: Floats, place: Georeference, crs: CRS) -> Floats:
 
 
 def _cut_at_antimeridian(corners: Floats) -> shapely.MultiPolygon:
-    """As RFC 7946 asks. Uncut, the box would be drawn the long way round the Earth."""
+    """Cut a box in two, as RFC 7946 asks. Uncut, it would be drawn the long way round the Earth."""
     whole = shapely.Polygon(np.column_stack([corners[:, 0] % 360, corners[:, 1]]))
     west, east = (shapely.clip_by_rect(whole, start, -90, start + 180, 90) for start in (0, 180))
     parts = shapely.get_parts([west, shapely.transform(east, lambda points: points - (360, 0))])

@@ -12,7 +12,7 @@ from fressdet.raster.georeference import WGS84
 
 
 def geojson_chunks(batches: Iterable[Features], layer: Layer, **members: Any) -> Iterator[str]:
-    """One feature a line. `members` join the collection."""
+    """Yield the text in pieces, with one feature on each line. `members` are added to the collection's own keys."""
     header = {"type": "FeatureCollection", "coordinate_system": "pixels" if layer.crs is None else "WGS 84", **members}
     yield json.dumps(header)[:-1] + ', "features": ['
     separator = "\n"

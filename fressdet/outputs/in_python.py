@@ -43,7 +43,7 @@ def write_file(
 
 
 def draw(found: Detections, image: ImageLike, shape: Shape | None) -> PIL.Image.Image:
-    """The order of a cube's axes is the one that gives the shape that the boxes count in."""
+    """Draw the boxes on the image. A cube is tried in each order of axes, until it has the boxes' `shape`."""
     for axes in (None, *AXIS_ORDERS):
         with closing(open_source(image, axes)) as source:
             if shape in (None, (source.rows, source.cols)):

@@ -26,7 +26,7 @@ _STRETCH = (0.5, 99.8)
 def display_bands(
     source: Source, shown: Sequence[int | str] | None = None, among: BandChoice | None = None
 ) -> BandChoice:
-    """Choose those asked for, else red, green and blue by name, else the first three."""
+    """Choose the bands to show: those asked for, else red, green and blue by name, else the first three."""
     choice = choose_bands(source, None, shown) if shown or among is None else among
     names = [meaning(source.bands[index].name) for index in choice.data]
     for colours in () if shown else _TRUE_COLOURS:
@@ -88,7 +88,7 @@ def render(source: Source, choice: BandChoice, longest: int = LONGEST_SIDE) -> P
 def draw_boxes(
     picture: PIL.Image.Image, batches: Iterable[Detections], rows: int, cols: int, legend: bool = True
 ) -> None:
-    """`rows` and `cols` are the size of the image that the boxes count in."""
+    """Draw on the picture in place. `rows` and `cols` are the size of the image that the boxes were found in."""
     draw, counts = PIL.ImageDraw.Draw(picture), Counter[tuple[int, str]]()
     scale = np.array(picture.size) / (cols, rows)
     for found in batches:

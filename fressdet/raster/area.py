@@ -68,6 +68,6 @@ def read_area(location: str | os.PathLike[str]) -> Area:
 
 
 def _polygons_of(shapes: Shapes) -> Shapes:
-    """Valid single polygons. A collection may hold multipolygons, so it is taken apart twice."""
+    """Return the shapes as valid single polygons. A collection may hold multipolygons, so it is taken apart twice."""
     parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(shapes)))
     return np.asarray(parts[(shapely.get_type_id(parts) == shapely.GeometryType.POLYGON) & ~shapely.is_empty(parts)])

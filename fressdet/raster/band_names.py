@@ -43,7 +43,10 @@ def same_band(first: str, second: str) -> bool:
 
 
 def contradicts(given: str, taken: str) -> bool:
-    """Whether these are surely two bands. One satellite's B4 is red and another's is not, so codes meet only codes."""
+    """Whether these names surely mean different bands.
+
+    A code is never compared with a colour, since one satellite's B4 is red and another's is not.
+    """
     mine, yours = meaning(given), meaning(taken)
     return bool(mine and yours and mine != yours and (mine in _SPELLINGS) == (yours in _SPELLINGS))
 

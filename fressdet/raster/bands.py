@@ -40,14 +40,14 @@ def choose_bands(
         count: How many the model takes. None takes all but the masks.
         requested: The user's own choice, by number from 1 or by name.
         merge_grey: With no count, take one of three bands that are alike.
-        names: The model's names for its bands, to hold the image's against.
+        names: The model's names for its bands, to compare with the image's.
 
     Raises:
         InputError: The image has no such bands.
     """
     if requested is not None and len(requested):
         choice = _as_requested(source, count, requested)
-        # Tags may be GDAL's defaults, which the user's choice overrules. But no tag makes one band into two.
+        # The file's band names may be GDAL's defaults, so we trust the user's choice, unless it repeats a band.
         doubts = _name_doubts(source, choice, names) if len(set(choice.data)) < len(choice.data) else []
     else:
         choice = _by_count(source, count, merge_grey, names)
@@ -179,7 +179,7 @@ def sample_pixels(source: Source, indices: Sequence[int]) -> np.ndarray:
 
 
 def _is_opacity(source: Source, index: int) -> bool:
-    """A real alpha is nearly all clear or opaque. Near-infrared under that tag is not."""
+    """Whether a band tagged alpha is a mask: nearly all clear or opaque. Near-infrared often carries the tag too."""
     values = sample_pixels(source, [index])
     return bool(((values == 0) | (values == values.max())).mean() > 0.9)
 

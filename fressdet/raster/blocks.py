@@ -1,4 +1,4 @@
-"""Keeps what later windows need of the blocks that a file has decoded, and nothing else."""
+"""Keeps the parts of a file's decoded blocks that later windows will need."""
 
 from collections.abc import Callable, Sequence
 from itertools import groupby, product
@@ -41,7 +41,7 @@ class SharedBlocks:
         return window in self._turn_of
 
     def read(self, window: Window, bands: Sequence[int], dtype: str, decode: Callable[[Window], Any]) -> NDArray[Any]:
-        """Return an expected window as (bands, rows, cols). `decode` gives the same for any window."""
+        """Return an expected window as (bands, rows, cols). `decode` reads any window from the file."""
         turn = self._turn_of[window]
         if bands != self._bands:
             self._kept, self._bands = {}, bands

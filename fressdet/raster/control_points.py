@@ -42,20 +42,21 @@ class ControlPoints:
             return np.column_stack(transformer.rowcol(*places.T, op=float)[::-1])
 
     def _unwrapped(self, places: Floats) -> Floats:
-        """Longitudes that run on through 180 degrees, where the file's jump to -180."""
+        """Make longitudes continuous across 180 degrees, where the file's own jump to -180."""
         if not self._crs.is_geographic:
             return places
         turns = np.round((places[:, :1] - self._middle[0]) / 360)
         return places - turns * (360, 0)
 
     def _is_computed(self) -> bool:
+        """Whether the points look computed from a sensor's model: very many, or on a regular grid."""
         cols, rows = (len(np.unique(axis.round())) for axis in self._pixels.T)
         count = len(self._pixels)
         return count >= _SURELY_COMPUTED or (count >= _SMALLEST_GRID and cols * rows <= 2 * count)
 
     def _polynomial_miss(self) -> float:
-        pixels_a_unit = np.linalg.lstsq(self._places - self._places.mean(0), self._pixels - self._pixels.mean(0))[0]
-        return float(np.abs((self.to_map(self._pixels) - self._places) @ pixels_a_unit).max())
+        pixels_per_unit = np.linalg.lstsq(self._places - self._places.mean(0), self._pixels - self._pixels.mean(0))[0]
+        return float(np.abs((self.to_map(self._pixels) - self._places) @ pixels_per_unit).max())
 
     def _follow_grid(self) -> None:
         self._is_spline = True

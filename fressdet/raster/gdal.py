@@ -37,7 +37,7 @@ class Guard(NamedTuple):
 
 
 class GdalSource(Source):
-    """It opens its file again when it is read after `close`. A `borrowed` dataset is the caller's, and stays open."""
+    """A file that GDAL reads. A read after `close` opens it again. A `borrowed` dataset is the caller's to close."""
 
     def __init__(
         self, location: str, name: str, crs: CRS | None = None, guard: Guard | None = None, borrowed: Any = None
@@ -113,7 +113,7 @@ class GdalSource(Source):
             self._check_raw_length(dataset)
 
     def _check_raw_length(self, dataset: Any) -> None:
-        """GDAL takes a short ENVI file for a sparse one, and reads zeros."""
+        """Refuse a truncated ENVI file, which GDAL would take for a sparse one and fill with zeros."""
         header = dataset.tags(ns="ENVI")
         needed = dataset.count * self.rows * self.cols * self._pixel_bytes + int(header.get("header_offset", 0))
         data = Path(self._location)
@@ -189,7 +189,7 @@ def _is_stored(dataset: Any, index: int, row: int, col: int) -> bool:
 
 
 def _scalings(dataset: Any) -> list[tuple[float, float] | None]:
-    """Each band's declared scale and offset. What comes from GDAL's Sentinel-2 driver has them in tags."""
+    """Return each band's declared scale and offset. Files made by GDAL's Sentinel-2 driver keep them in tags."""
     declared = [None if pair == (1, 0) else pair for pair in zip(dataset.scales, dataset.offsets, strict=True)]
     full = dataset.get_tag_item("BOA_QUANTIFICATION_VALUE") or dataset.get_tag_item("QUANTIFICATION_VALUE")
     for index in range(min(dataset.count, _FIRST_BANDS) if full else 0):

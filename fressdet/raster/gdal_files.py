@@ -79,7 +79,7 @@ def _with_later_pages(first: GdalSource, location: str, listed: list[str], guard
 
 
 def _in_order(source: Source, axes: str | None) -> Source:
-    """A folder may mix cubes and pictures, so `axes` leaves alone a file whose own layout is certain."""
+    """Apply `axes`, except to a file whose layout is certain, since a folder may mix cubes and pictures."""
     if axes in (None, BANDS_FIRST):
         return source
     if source.is_bare_cube or (axes == BANDS_LAST and source.looks_bands_last()):
@@ -90,7 +90,7 @@ def _in_order(source: Source, axes: str | None) -> Source:
 
 
 def _orientation(dataset: Any, location: str) -> object:
-    """GDAL passes on a JPEG's EXIF tag, but not a TIFF's or a PNG's."""
+    """Return the EXIF orientation. GDAL reports a JPEG's, and Pillow reads a TIFF's or a PNG's."""
     stated = dataset.tags(ns="EXIF").get("EXIF_Orientation") if dataset.driver in ("JPEG", "WEBP") else None
     stated = stated or (dataset.tags().get("EXIF_Orientation") if dataset.driver == "JPEG" else None)
     if stated:

@@ -21,7 +21,14 @@ _ECCENTRICITY_SQUARED = 0.00669437999014
 
 @dataclass(frozen=True)
 class Georeference:
-    """An affine transform, else control points, else rational polynomials at their own height offset."""
+    """Converts an image's pixels to map coordinates.
+
+    It uses the image's affine transform if there is one, else its ground control points, else its rational polynomial
+    coefficients (RPCs) at the mean height that they state.
+
+    Attributes:
+        crs: The image's own coordinate reference system, as a `rasterio.crs.CRS`.
+    """
 
     source: str
     crs: CRS
@@ -30,7 +37,17 @@ class Georeference:
     polynomials: Any = None
 
     def to_map(self, pixels: Floats) -> Floats:
-        """Return coordinates in the raster's own CRS."""
+        """Convert pixels to coordinates in `crs`.
+
+        Args:
+            pixels: x and y, shaped (..., 2), where (0, 0) is the image's top-left corner.
+
+        Returns:
+            Easting and northing, or longitude and latitude, in the same shape.
+
+        Example:
+            >>> found.georeference.to_map(found.boxes[:, :2])  # the centres
+        """
         pixels = np.asarray(pixels, np.float64)
         if self.affine is not None:
             matrix = np.reshape(self.affine, (2, 3))
@@ -60,7 +77,20 @@ class Georeference:
             return np.column_stack(transformer.rowcol(*places.T, heights, op=float)[::-1])
 
     def to_lonlat(self, pixels: Floats) -> Floats:
-        """Return WGS 84, with longitude in [-180, 180)."""
+        """Convert pixels to WGS 84.
+
+        Args:
+            pixels: x and y, shaped (..., 2), where (0, 0) is the image's top-left corner.
+
+        Returns:
+            Longitude in [-180, 180) and latitude, in degrees and in the same shape.
+
+        Raises:
+            InputError: A point has no place on the Earth, as when the image's CRS is wrong.
+
+        Example:
+            >>> found.georeference.to_lonlat(found.corners)
+        """
         try:
             places = reproject(self.to_map(pixels), self.crs, WGS84)
             longitude, latitude = places[..., 0], places[..., 1]
@@ -79,7 +109,7 @@ class Georeference:
         return east_north(points[:1], points[1:])
 
     def resolution(self, rows: int, cols: int) -> float:
-        """Return the metres of ground a pixel, at the centre of the image."""
+        """Return the size of a pixel in metres, at the centre of the image."""
         return float(np.sqrt(abs(np.linalg.det(self.pixel_steps(rows, cols)))))
 
     def outline(self, rows: int, cols: int, crs: CRS, margin: float = 0.0) -> Floats:
@@ -93,7 +123,7 @@ class Georeference:
 
 
 def east_north(start: Floats, end: Floats) -> Floats:
-    """Metres east and north between nearby longitudes and latitudes, on the WGS 84 ellipsoid."""
+    """Return the metres east and north between nearby longitudes and latitudes, on the WGS 84 ellipsoid."""
     latitude = np.radians(start[..., 1] + end[..., 1]) / 2
     squash = 1 - _ECCENTRICITY_SQUARED * np.sin(latitude) ** 2
     east = np.radians((end[..., 0] - start[..., 0] + 180) % 360 - 180) * np.cos(latitude) / squash**0.5
@@ -102,7 +132,7 @@ def east_north(start: Floats, end: Floats) -> Floats:
 
 
 def read_georeference(dataset: Any, source: str, override: CRS | None) -> Georeference | None:
-    """None unless the pixels can be placed on the Earth."""
+    """Return a dataset's georeference, or None if its pixels cannot be placed on the Earth."""
     points, points_crs = dataset.gcps
     how: dict[str, Any]
     if not dataset.transform.is_identity:

@@ -23,7 +23,7 @@ _READ_SIZE = 2048  # stored pixels resampled at a time, so that memory does not 
 
 
 class Patch(NamedTuple):
-    """Pixels travel with their mask."""
+    """A window's pixels, and the mask of those that hold data."""
 
     pixels: NDArray[Any]  # (bands, rows, cols): float32 and filled, or integers that mean nothing where not valid
     valid: Mask  # (rows, cols): inside the image and not nodata
@@ -37,7 +37,7 @@ class _Stored(NamedTuple):
 
 @dataclass(frozen=True)
 class Image:
-    """Windows count in pixels after `zoom`."""
+    """A source's chosen bands, resampled by `zoom`. Windows are given in the resampled pixels."""
 
     source: Source
     choice: BandChoice
@@ -180,7 +180,7 @@ class Image:
                     target[missing] = fill[position]
 
     def _stored_window(self, window: Window) -> Window:
-        """The file's pixels under a window, with the rim that resampling reads."""
+        """Return the file's pixels under a window, with the rim that resampling reads."""
         if not self.is_resampled:
             return window
         across, down = np.diag(self.to_stored)
@@ -204,7 +204,7 @@ class Image:
 
 
 def _missing(plane: NDArray[Any], band: StoredBand) -> Mask | None:
-    """Where a band has no measurement. None is quicker to say than nowhere."""
+    """Return where a band has no measurement, or None if it has one everywhere, which saves masking."""
     gap = None
     if plane.dtype.kind == "f" and not -_LARGEST_VALUE < float(plane.min()) <= float(plane.max()) < _LARGEST_VALUE:
         gap = ~(np.abs(plane) < np.float64(_LARGEST_VALUE))

@@ -52,7 +52,9 @@ class Layout:
 
 
 class MosaicSource(Source):
-    """Where files overlap, the first with data wins. Each has its own bands, nodata, scale and offset.
+    """Several files as one source. Where they overlap, the first with data wins.
+
+    Each file has its own bands, nodata, scale and offset.
 
     A file that fails as it is read counts as nodata, and `failures` has the message, under the file's name.
     """

@@ -1,4 +1,4 @@
-"""Pillow's images and xarray's arrays, as sources. xarray is known by its shape, and never imported."""
+"""Pillow's images and xarray's arrays, as sources. An xarray is recognised by its attributes, without an import."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -24,7 +24,7 @@ _UNEVEN = 0.25  # of a pixel, by which a coordinate may lie off an even grid
 
 
 def from_picture(picture: PIL.Image.Image, is_placed: bool) -> Source:
-    """`is_placed` says that the caller gives a transform, which counts in the pixels as they are stored."""
+    """Wrap a picture. If the caller gives a transform (`is_placed`), its EXIF orientation is not applied."""
     name = getattr(picture, "filename", "") or "picture"
     try:
         picture.load()  # Pillow turns a TIFF as it loads, and then drops the tag
@@ -47,7 +47,7 @@ def is_data_array(image: object) -> bool:
 
 
 class DataArraySource(Source):
-    """It takes a window at a time, so a lazy array stays lazy."""
+    """An xarray DataArray. It is read a window at a time, so a lazy array stays lazy."""
 
     def __init__(self, array: Any, axes: str | None, crs: CRS | None) -> None:
         self.name = str(array.name or "DataArray")
@@ -83,7 +83,10 @@ class DataArraySource(Source):
         return array if array.ndim == 3 else array.expand_dims("one band")
 
     def _affine(self, array: Any) -> tuple[float, ...] | None:
-        """Coordinates follow a selection, and a stored geotransform does not. A rotated grid has only the latter."""
+        """Find the transform from the coordinates, since a stored geotransform is stale once the array is sliced.
+
+        A rotated grid has no such coordinates, and is left to `_rotated_affine`.
+        """
         stored = next((c.attrs["GeoTransform"] for c in array.coords.values() if "GeoTransform" in c.attrs), None)
         numbers = [float(number) for number in stored.split()] if stored else None
         row_dim, col_dim = array.dims[1:]
@@ -102,7 +105,7 @@ class DataArraySource(Source):
 
 
 def _rotated_affine(array: Any, stored: list[float] | None) -> tuple[float, ...] | None:
-    """rioxarray gives a rotated grid the coordinates of every pixel, as xc and yc."""
+    """Use xc and yc, which rioxarray gives for every pixel of a rotated grid, or else the stored geotransform."""
     if "xc" in array.coords and "yc" in array.coords and min(array.shape[1:]) > 1:
         rows = []
         for name in ("xc", "yc"):

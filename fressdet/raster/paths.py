@@ -19,7 +19,7 @@ _SIDECARS = (
     ".aux.xml", ".hdr", ".tfw", ".tifw", ".pgw", ".pngw", ".jgw", ".jpgw", ".j2w", ".wld", ".prj", ".ovr", ".msk",
     ".rpb", ".imd",
 )  # fmt: skip
-# Labels, map layers and notes, whose absence from a job surprises nobody.
+# Labels, map layers and notes, which are skipped with no warning.
 _NO_IMAGES = (
     ".txt", ".xml", ".json", ".geojson", ".csv", ".tsv", ".yaml", ".yml", ".md", ".log", ".html", ".py", ".cache",
     ".shp", ".shx", ".dbf", ".cpg", ".qix", ".fgb", ".kml", ".parquet", ".qgz", ".qgs", ".qml", ".db", ".ini",
@@ -34,7 +34,7 @@ class Search(NamedTuple):
 
 
 def search(folder: Path) -> Search:
-    """Look at every depth, also through links, and leave hidden files out.
+    """Find a folder's images at every depth, also through links, and leave hidden files out.
 
     A folder that cannot be listed counts as an image, so that opening it reports the cause.
     """
@@ -98,7 +98,7 @@ def _may_be_image(path: Path) -> bool:
 
 
 def without_sidecars(files: Sequence[str]) -> list[str]:
-    """A glob also catches the headers and world files of its images."""
+    """Leave out the headers and world files that a glob catches beside its images."""
     owners = {
         name for file in files if not file.lower().endswith(_SIDECARS) for name in (file, os.path.splitext(file)[0])
     }
@@ -110,14 +110,14 @@ def without_sidecars(files: Sequence[str]) -> list[str]:
 
 
 def data_file(path: Path) -> Path:
-    """The file that an ENVI header describes. Any other path is its own."""
+    """Return the file that an ENVI header describes, or the path itself if it is no header."""
     if path.suffix.lower() != ".hdr":
         return path
     return next(filter(Path.is_file, map(path.with_suffix, sorted(_RAW_SUFFIXES | {".img"}))), path)
 
 
 def with_companions(image: str, rules: Sequence[str]) -> tuple[str, ...]:
-    """The image, then for each rule OLD=NEW its path with the last OLD replaced by NEW."""
+    """Return the image, then for each rule OLD=NEW its path with the last OLD replaced by NEW."""
     files = [image]
     for old, new in map(_sides, rules):
         before, found, after = image.rpartition(old)
@@ -128,7 +128,7 @@ def with_companions(image: str, rules: Sequence[str]) -> tuple[str, ...]:
 
 
 def without_companions(images: Sequence[str], rules: Sequence[str]) -> list[str]:
-    """Leaves out the files that hold another image's bands."""
+    """Leave out the files that hold another image's bands."""
     olds = [old for old, _ in map(_sides, rules)]
     leading = [image for image in images if all(old in image for old in olds)]
     taken = {file for image in leading for file in with_companions(image, rules)[1:]}

@@ -63,9 +63,8 @@ class TurnedSource(_View):
         )
 
     def _turned(self, plane: NDArray[Any]) -> NDArray[Any]:
-        return (plane.T if self._swap else plane)[
-            :: -1 if self._reverse_rows else 1, :: -1 if self._reverse_cols else 1
-        ]
+        row_step, col_step = -1 if self._reverse_rows else 1, -1 if self._reverse_cols else 1
+        return (plane.T if self._swap else plane)[::row_step, ::col_step]
 
 
 class BandsLastSource(_View):
@@ -84,7 +83,7 @@ class BandsLastSource(_View):
 
 
 def as_shown(source: Source, orientation: object) -> Source:
-    """Apply a picture's EXIF orientation, as viewers and labelling tools do. A GIS does not, so a georeference wins."""
+    """Apply a picture's EXIF orientation, as viewers do. A georeferenced one stays as it is, as in a GIS."""
     if not isinstance(orientation, int) or orientation not in _ORIENTATIONS:
         return source
     tag = f"{source.name}: has the EXIF orientation {orientation}"

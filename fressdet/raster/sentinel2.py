@@ -30,7 +30,7 @@ _NODATA = 0
 
 
 class _Product(NamedTuple):
-    metadata: str  # within the product, as are the names that these take
+    metadata: str  # a path within the product, as is the argument of each function below
     read: Callable[[str], bytes]
     holds: Callable[[str], bool]
     for_gdal: Callable[[str], str]
@@ -115,7 +115,7 @@ def _parse(product: _Product, file: str, name: str) -> ElementTree.Element:
 
 
 def _band_files(document: ElementTree.Element, product: _Product, name: str) -> dict[str, str]:
-    """The finest file of each band, in ESA's order of the bands."""
+    """Return the finest file of each band, in ESA's order of the bands."""
     listed = []
     for element in document.iter():
         stem = (element.text or "").strip()
@@ -130,7 +130,10 @@ def _band_files(document: ElementTree.Element, product: _Product, name: str) -> 
 
 
 def _scalings(document: ElementTree.Element, name: str) -> dict[str, tuple[float, float]]:
-    """Reflectance is (stored + offset) / quantification. Products from before 2022 have no offset."""
+    """Return each band's scale and offset.
+
+    Reflectance is (stored + offset) / quantification. Products from before 2022 have no offset.
+    """
     texts = {(element.tag, element.get("band_id")): element.text or "" for element in document.iter()}
     tags = ("BOA_QUANTIFICATION_VALUE", "L2A_BOA_QUANTIFICATION_VALUE", "QUANTIFICATION_VALUE")
     try:
@@ -145,7 +148,7 @@ def _scalings(document: ElementTree.Element, name: str) -> dict[str, tuple[float
 
 
 def _choose(wanted: Sequence[int | str] | None, files: dict[str, str], product: _Product, name: str) -> dict[str, str]:
-    """The bands to stack, under the names that they were asked for by."""
+    """Return the bands to stack, each under the name that the caller used for it."""
     if not wanted or any(str(band).strip().isdecimal() for band in wanted):
         return {band: band for band in [band for band, file in files.items() if product.holds(file)] or files}
     chosen = {}
@@ -161,7 +164,7 @@ def _choose(wanted: Sequence[int | str] | None, files: dict[str, str], product: 
 
 
 def _granule_place(product: _Product, band_file: str, part: Source, crs: CRS | None) -> Georeference | None:
-    """For a band file with no georeference of its own, the granule's metadata has one for each size."""
+    """Place a band file that has no georeference by the granule's metadata, which lists one for each size."""
     granule = _parse(product, str(PurePosixPath(*PurePosixPath(band_file).parts[:2], "MTD_TL.xml")), part.name)
     crs = crs or parse_crs(granule.findtext(".//HORIZONTAL_CS_CODE"))
     for size, position in zip(granule.iter("Size"), granule.iter("Geoposition"), strict=False):

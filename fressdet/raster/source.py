@@ -33,15 +33,15 @@ class Source(ABC):
     has_geotransform = False  # perhaps with no CRS, and so with no georeference
     notes: tuple[str, ...] = ()  # what was assumed in opening it
     guessed_axes: str | None = None  # of a .npy whose order was not given
-    is_bare_cube = False  # nothing but the user says which of its axes holds the bands
+    is_bare_cube = False  # the file does not say which of its axes holds the bands
     block_bytes = 0  # the least that reading one pixel decodes
 
     @abstractmethod
     def read(self, indices: Sequence[int], window: Window) -> Sequence[NDArray[Any]]:
-        """One plane for each band, of a window inside the image. Planes may be views: never write to them."""
+        """Return a plane for each band, of a window inside the image. Planes may be views: never write to them."""
 
     def masked(self, window: Window) -> Mask | None:
-        """Pixels that a separate mask hides."""
+        """Return the pixels that a separate mask hides, or None if there is no such mask."""
         return None
 
     def is_hole(self, indices: Sequence[int], window: Window) -> bool:
@@ -60,18 +60,18 @@ class Source(ABC):
         return self.cols <= _NARROWEST_PICTURE and len(self.bands) > 2 * self.cols and not self.has_geotransform
 
     def resolution(self) -> float | None:
-        """Metres of ground a pixel, if that can be known."""
+        """Return the size of a pixel in metres, or None if it cannot be known."""
         try:
             return self.georeference.resolution(self.rows, self.cols) if self.georeference else None
         except InputError:  # a broken georeference still allows boxes in pixels
             return None
 
     def files(self) -> list[str]:
-        """Everything that it reads, sidecars too."""
+        """List the files that it reads, sidecars too."""
         return [self.name]
 
     def parts(self) -> "list[Source]":
-        """The files or pages whose bands follow one another."""
+        """List the files or pages whose bands follow one another."""
         return [self]
 
     def close(self) -> None:  # noqa: B027 - most sources hold nothing open

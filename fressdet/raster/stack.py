@@ -13,7 +13,7 @@ from fressdet.raster.window import Window
 
 
 class StackedSource(Source):
-    """It lies on the finest of its parts' grids. A coarser pixel is repeated, so values and nodata stay as stored."""
+    """The parts' bands on the finest part's grid. A coarser pixel is repeated, so values and nodata stay as stored."""
 
     def __init__(self, parts: Sequence[Source], name: str) -> None:
         finest = max(parts, key=lambda part: (part.rows * part.cols, part.georeference is not None))
@@ -58,12 +58,11 @@ class StackedSource(Source):
             part.close()
 
     def _own_pixels(self, part: Source, window: Window) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-        """The part's row under each row of the window, and its column under each column."""
+        """Return the part's row under each row of the window, and its column under each column."""
         across, down = self._steps[part]
         rows, cols = np.arange(window.top, window.bottom) + 0.5, np.arange(window.left, window.right) + 0.5
-        return (rows / down).astype(np.intp).clip(max=part.rows - 1), (cols / across).astype(np.intp).clip(
-            max=part.cols - 1
-        )
+        own_rows, own_cols = (rows / down).astype(np.intp), (cols / across).astype(np.intp)
+        return own_rows.clip(max=part.rows - 1), own_cols.clip(max=part.cols - 1)
 
     def _under(self, part: Source, window: Window) -> Window:
         if self._steps[part] == (1, 1) or not (window.rows and window.cols):
@@ -79,7 +78,7 @@ class StackedSource(Source):
 
 
 def _step(finest: Source, part: Source) -> tuple[float, float]:
-    """How many of the finest pixels one of the part's spans, across and down."""
+    """Return the size of the part's pixels in those of the finest part, across and down."""
     same_size = (part.rows, part.cols) == (finest.rows, finest.cols)
     here, there = finest.georeference, part.georeference
     if not (here and there):
@@ -92,7 +91,7 @@ def _step(finest: Source, part: Source) -> tuple[float, float]:
     if part is finest:
         return 1, 1
     size, own_size = np.array([finest.cols, finest.rows]), np.array([part.cols, part.rows])
-    # An odd number of fine pixels leaves the last coarse one half outside, or out.
+    # With an odd number of fine pixels, the last coarse one overhangs the edge or is missing. The ratio is still whole.
     whole = (size / own_size).round().clip(1)
     fitting = [whole] if (np.abs(own_size * whole - size) < whole).all() else []
     for step in (*fitting, size / own_size):

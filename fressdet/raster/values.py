@@ -40,7 +40,8 @@ def calibration(band: StoredBand, reflectance: float | None) -> tuple[float, flo
     if reflectance is None or band.scaling is None:
         return None
     scale, offset = band.scaling
-    # Whole numbers that are only shifted cannot be a share from 0 to 1. They are counts, such as ESA's less 1,000.
+    # A scale of 1 or more with a large offset cannot give a reflectance from 0 to 1. Such a file declares counts, as
+    # Sentinel-2's do with an offset of -1000, so they are not multiplied by the model's full reflectance.
     in_counts = abs(offset) > 1 and scale >= 1
     unit = 1.0 if in_counts else reflectance
     return float(f"{scale * unit:.7g}"), float(f"{offset * unit:.7g}")  # a file may keep 0.0001 in float32

@@ -36,12 +36,12 @@ class Window(NamedTuple):
         return cls(top, left, max(bottom - top, 0), max(right - left, 0))
 
     def __and__(self, other: "Window") -> "Window":
-        """The part that both cover. It may be empty."""
+        """Return the part that both cover. It may be empty."""
         top, left = max(self.top, other.top), max(self.left, other.left)
         return Window.between(top, left, min(self.bottom, other.bottom), min(self.right, other.right))
 
     def meets(self, edges: NDArray[Any]) -> NDArray[np.bool_]:
-        """Which of these rectangles, rows of top, left, bottom and right, share a pixel with it."""
+        """Return which rectangles share a pixel with it. Each is a row of top, left, bottom and right."""
         top, left, bottom, right = edges.T
         return np.asarray((top < self.bottom) & (bottom > self.top) & (left < self.right) & (right > self.left))
 
@@ -52,7 +52,7 @@ class Window(NamedTuple):
         return Window(self.top - rim, self.left - rim, self.rows + 2 * rim, self.cols + 2 * rim)
 
     def within(self, rows: int, cols: int) -> "Window":
-        """The part inside an image of this size. It may be empty."""
+        """Return the part inside an image of this size. It may be empty."""
         top, left = min(max(self.top, 0), rows), min(max(self.left, 0), cols)
         return Window.between(top, left, min(self.bottom, rows), min(self.right, cols))
 
@@ -61,7 +61,7 @@ class Window(NamedTuple):
         return [Window(top, left, size, size) & self for top, left in corners]
 
     def slices(self, top: int = 0, left: int = 0) -> tuple[slice, slice]:
-        """Its rows and columns in an array whose first pixel is (top, left)."""
+        """Return its rows and columns in an array whose first pixel is (top, left)."""
         return slice(self.top - top, self.bottom - top), slice(self.left - left, self.right - left)
 
 

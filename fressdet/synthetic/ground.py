@@ -27,7 +27,7 @@ def smooth_noise(random: np.random.Generator, rows: int, cols: int, grain: float
 
 
 def paint(canvas: Canvas, box: ArrayLike, spectrum: ArrayLike | None, rounding: float = 0.0) -> None:
-    """An anti-aliased rectangle with rounded corners. With no spectrum, a shadow."""
+    """Paint an anti-aliased rectangle with rounded corners. With no spectrum, paint a shadow."""
     x, y, length, width, angle = np.asarray(box, np.float64).tolist()
     cos, sin = np.cos(angle), np.sin(angle)
     reach_x, reach_y = (length * abs(cos) + width * abs(sin)) / 2 + 2, (length * abs(sin) + width * abs(cos)) / 2 + 2
@@ -46,7 +46,7 @@ def paint(canvas: Canvas, box: ArrayLike, spectrum: ArrayLike | None, rounding: 
 def draw_ground(
     random: np.random.Generator, rows: int, cols: int, sun: NDArray[np.float64]
 ) -> tuple[Canvas, list[tuple[float, float, float]]]:
-    """The canvas, and the circles (x, y, radius) that stand on it."""
+    """Return the canvas, and a circle (x, y, radius) around each thing that stands on it."""
     rough = smooth_noise(random, rows, cols, 14) * 0.06
     claims = [smooth_noise(random, rows, cols, 260) + rough * (-1) ** cover for cover in range(len(_COVERS))]
     covers = _COVERS * random.uniform(0.85, 1.15, (len(_COVERS), 1)).astype(np.float32)

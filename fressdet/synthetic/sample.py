@@ -11,7 +11,7 @@ _PIXELS_AN_OBJECT = 23_500
 
 
 def sample_for(spec: ModelSpec, rows: int, cols: int) -> NDArray[np.uint8] | NDArray[np.float32]:
-    """In the model's bands and range. One band looks like radar at sea, and several like the demo's scene."""
+    """Make an image in the model's bands and range: radar at sea for one band, and the demo's scene for several."""
     objects = max(rows * cols // _PIXELS_AN_OBJECT, 3)
     if len(spec.bands) == 1:
         pixels = _radar(rows, cols, objects)

@@ -29,7 +29,7 @@ class Scene(NamedTuple):
 
 
 def make_scene(seed: int, rows: int = 928, cols: int = 1216, vehicles: int = 48) -> Scene:
-    """Places fewer vehicles than asked only when there is no room."""
+    """Make a scene and its true boxes. It has fewer vehicles than asked only when there is no room."""
     random = np.random.default_rng(seed)
     bearing = random.uniform(0, 2 * np.pi)
     sun = 2.0 * np.array([np.cos(bearing), np.sin(bearing)])
@@ -89,7 +89,7 @@ def _draw_vehicle(
 
 
 def as_geotiff(pixels: NDArray[Any], names: Sequence[str] = BAND_NAMES, resolution: float = _RESOLUTION) -> bytes:
-    """At an arbitrary place."""
+    """Return the pixels as a GeoTIFF, georeferenced at an arbitrary place."""
     count, rows, cols = pixels.shape
     place = {"crs": _CRS, "transform": from_origin(*_ORIGIN, resolution, resolution)}
     with rasterio.MemoryFile() as memory:

@@ -15,6 +15,17 @@ class SpeIWNet(nn.Module):
 
     Sizes must be multiples of 32. `strides` and `widths` describe the maps. With `invariant`, the
     slots are averaged: a quarter turn of the input then turns each map and changes nothing else.
+
+    Args:
+        bands: How many bands the images have.
+        invariant: Average the four slots, which makes the maps a quarter as wide.
+        size: "full" or "small".
+
+    Raises:
+        UsageError: `size` is neither.
+
+    Example:
+        >>> maps = SpeIWNet(bands=4)(torch.randn(1, 4, 128, 128))
     """
 
     strides = (4, 8, 16, 32)
@@ -28,7 +39,18 @@ class SpeIWNet(nn.Module):
 
     @classmethod
     def pretrained(cls, model: Model, *, invariant: bool = False) -> "SpeIWNet":
-        """With a checkpoint's weights. Standardise by the band statistics that `fressdet info` shows."""
+        """Build the backbone of a trained model. Standardise its input by the statistics that `fressdet info` shows.
+
+        Args:
+            model: A bundled name, a checkpoint, or a training run's folder.
+            invariant: As for the class.
+
+        Returns:
+            A backbone with that model's bands, size and weights.
+
+        Raises:
+            ModelError: The checkpoint cannot be read, or has another backbone or group.
+        """
         checkpoint = open_checkpoint(model)
         if {"group", "backbone"} & checkpoint.spec.architecture.variations.keys():
             raise ModelError(f"{model}: has another backbone or group; use a checkpoint with SpeIWNet and four slots")
@@ -37,6 +59,11 @@ class SpeIWNet(nn.Module):
         return network
 
     def forward(self, images: Tensor) -> list[Tensor]:
+        """Return the four maps, finest first.
+
+        Raises:
+            UsageError: A side of the images is not a multiple of 32.
+        """
         if any(size % self.strides[-1] for size in images.shape[2:]):
             raise UsageError(f"image sizes must be multiples of {self.strides[-1]}, not {tuple(images.shape[2:])}")
         return [

@@ -38,16 +38,18 @@ def run(feature: Tensor, links: Sequence[Link]) -> Tensor:
     """Apply the links in order to a feature (batch, rows, cols, slot, channel), and move their running statistics."""
     if links[-1].norm:
         links = [*links, Link("identity", None)]  # something must read the last output, to apply its norm
-    statistics, owed = None, None
+    statistics, pending = None, None
     for link in links:
-        affine = (owed.weight, owed.bias) if owed else (None, None)
-        feature, statistics = Layer.apply(feature, statistics, *affine, link.weight, link, bool(owed and owed.is_gelu))
-        owed = link.norm
+        affine = (pending.weight, pending.bias) if pending else (None, None)
+        feature, statistics = Layer.apply(
+            feature, statistics, *affine, link.weight, link, bool(pending and pending.is_gelu)
+        )
+        pending = link.norm
     return feature
 
 
 class Layer(KernelFunction):
-    """From a raw feature and the norm that it is owed, to a link's raw output and that output's statistics."""
+    """Normalises its input by the previous link's norm, and returns this link's raw output and its statistics."""
 
     @staticmethod
     def forward(
