@@ -50,7 +50,9 @@ def test_a_model_gives_the_outputs_that_it_always_did(version, name, tmp_path):
 @every_version
 def test_an_engines_metadata(version):
     _, info = engine_file.read_engine(FOLDER / str(version) / "model.engine")
-    assert (info.spec, info.profile, info.capability) == (SPECS[version], engine_file.Profile(2, 1024), 86)
+    assert info.spec == SPECS[version]
+    assert info.profile == engine_file.Profile(2, 1024)
+    assert info.capability == 86
 
 
 @pytest.mark.parametrize(("version", "options"), [(1, {}), (2, {"nodata": "0.0", "mosaic": True})])
@@ -60,16 +62,22 @@ def test_batch_progress(version, options, tmp_path):
         assert progress.begin_input("b.tif", [2]) == (False, {"boxes": 3})
         found = progress.result("a.tif", Tile(1, 2, None, None)).found
         members = progress.begin_input("the mosaic", [8, 8])[1]
-    assert (found.boxes.tolist(), found.scores.tolist(), found.class_ids.tolist()) == ([[1, 2, 4, 3, 0.5]], [0.9], [1])
+    assert found.boxes.tolist() == [[1, 2, 4, 3, 0.5]]
+    assert found.scores.tolist() == [0.9]
+    assert found.class_ids.tolist() == [1]
     assert list(members or ()) == ["c.tif"] * (version - 1)
 
 
 def test_a_dataset_file_of_version_1():
     dataset = dataset_file.load_dataset(FOLDER / "1" / "dataset.yaml")
-    assert (dataset.classes, dataset.point_radius, dataset.recipe.crops) == (("car", "bus"), (6, "m"), (64, 128))
+    assert dataset.classes == ("car", "bus")
+    assert dataset.point_radius == (6, "m")
+    assert dataset.recipe.crops == (64, 128)
 
 
 def test_a_dataset_file_of_version_2():
     dataset = dataset_file.load_dataset(FOLDER / "2" / "dataset.yaml")
-    assert (dataset.holdout, dataset.nodata, dataset.reflectance) == (0.2, -9999, 10_000)
+    assert dataset.holdout == 0.2
+    assert dataset.nodata == -9999
+    assert dataset.reflectance == 10_000
     assert dataset.areas["train"].name == "done.gpkg"

@@ -71,7 +71,9 @@ def test_a_data_arrays_names_nodata_and_scaling_follow_its_bands(tmp_path):
     pixels, names = np.ones((3, 4, 4), np.uint16), ["blue", "green", "red"]
     path = write_raster(tmp_path / "a.tif", pixels, names=names, nodata=7, scaling=(0.5, -2), **UTM)
     (red, blue) = open_source(rioxarray.open_rasterio(path).sel(band=[3, 1])).bands
-    assert (red.name, blue.name, red.nodata, red.scaling) == ("red", "blue", 7, (0.5, -2))
+    assert [red.name, blue.name] == ["red", "blue"]
+    assert red.nodata == 7
+    assert red.scaling == (0.5, -2)
     assert open_source(rioxarray.open_rasterio(path, mask_and_scale=True)).bands[0].scaling == (1, 0)
 
 

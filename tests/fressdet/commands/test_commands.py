@@ -12,29 +12,39 @@ from support import FRESSDET, UTM, features, shapely_iou, write_raster
 
 def test_the_demo(command, tmp_path):
     outcome = command("demo", "--out", "here")
-    assert outcome.code == 0 and "synthetic" in outcome.out
+    assert outcome.code == 0
+    assert "synthetic" in outcome.out
     with rasterio.open(tmp_path / "here" / "scene.tif") as dataset:
-        assert (dataset.count, dataset.width, dataset.height, dataset.crs.to_epsg()) == (8, 1216, 928, 32633)
+        assert dataset.count == 8
+        assert dataset.shape == (928, 1216)
+        assert dataset.crs.to_epsg() == 32633
     truth, found = (
         np.array([feature["geometry"]["coordinates"][0] for feature in features(tmp_path / "here" / name)])
         for name in ("truth.geojson", "detections.geojson")
     )
     right = (shapely_iou(truth, found).max(1) >= 0.5).sum()
-    assert right >= 0.9 * len(truth) > 30 and f"Found: {right} of {len(truth)}" in outcome.out
+    assert len(truth) > 33
+    assert right >= 0.9 * len(truth)
+    assert f"Found: {right} of {len(truth)}" in outcome.out
     assert (tmp_path / "here" / "preview.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_info(command, scene, tmp_path):
-    assert "native ops" in command("info").out and "native ops" in command("info", "demo").out
+    assert "native ops" in command("info").out
+    assert "native ops" in command("info", "demo").out
     assert json.loads(command("info", "--arch", "preset=release", "--json").out)["parameters"] == 2_532_567
     assert json.loads(command("info", "--arch", "backbone=reresnet50", "--json").out)["parameters"] == pytest.approx(
         26.1e6, rel=0.02
     )
     write_raster(tmp_path / "a.tif", scene.pixels.astype(np.float32), nodata=np.nan, **UTM)
     facts = json.loads(command("info", "a.tif", "--model", "ships", "--bands", 3, "--json").out)
-    assert (facts["width"], facts["crs"], facts["bands_read"], facts["tiles"]) == (448, "EPSG:32633", [3], 1)
+    assert facts["width"] == 448
+    assert facts["crs"] == "EPSG:32633"
+    assert facts["bands_read"] == [3]
+    assert facts["tiles"] == 1
     assert facts["bands"][0]["sampled_range"] == [scene.pixels[0].min(), scene.pixels[0].max()]
-    assert "EPSG:32633" in command("info", "a.tif").out and command("info", "b.tif").code == 1
+    assert "EPSG:32633" in command("info", "a.tif").out
+    assert command("info", "b.tif").code == 1
 
 
 def test_bench_accounts_for_every_stage(command):
@@ -49,7 +59,8 @@ def test_bench_accounts_for_every_stage(command):
 @pytest.mark.parametrize("name", ["demo", "detect", "train", "eval", "info", "bench", "export", "serve"])
 def test_help(command, name):
     outcome = command(name, "--help")
-    assert outcome.code == 0 and "Usage" in outcome.out
+    assert outcome.code == 0
+    assert "Usage" in outcome.out
 
 
 def test_help_imports_nothing_heavy():
@@ -62,7 +73,8 @@ sys.exit('numpy' in sys.modules)"""
 def test_training_without_pytorch_names_the_extra(command, monkeypatch):
     monkeypatch.setitem(sys.modules, "torch", None)
     outcome = command("train", "data.yaml", "--out", "run")
-    assert outcome.code == 1 and "[train]" in outcome.err
+    assert outcome.code == 1
+    assert "[train]" in outcome.err
 
 
 def test_a_name_that_the_pipes_code_page_lacks_is_escaped(tmp_path):

@@ -84,7 +84,8 @@ def test_an_axis_order_that_was_not_given_is_stated(tmp_path):
         (tmp_path / f"{name}.txt").write_text("0 0.5 0.5 0.1 0.1")
     split = read_split(load_dataset(tmp_path / "d.yaml"), "train")
     assert [(sample.rows, sample.cols) for sample in split.samples] == [(900, 1200), (120, 90)]
-    assert "taken as band,col,row" in split.warnings()[0] and "taken as band,row,col" in split.warnings()[1]
+    assert "taken as band,col,row" in split.warnings()[0]
+    assert "taken as band,row,col" in split.warnings()[1]
 
 
 def test_dronevehicle(recipe, tmp_path):
@@ -134,11 +135,12 @@ def test_vedai_with_a_file_for_each_image(tmp_path):
     np.testing.assert_allclose(split.samples[0].truth.boxes[0, :2], [581, 1009], atol=3)
 
 
-@pytest.mark.parametrize(("name", "expected"), [("ships", (116, 1, 253)), ("trees", (43, 4, 2070))])
-def test_the_bundled_models_data(recipe, name, expected):
+@pytest.mark.parametrize(("name", "images", "bands", "objects"), [("ships", 116, 1, 253), ("trees", 43, 4, 2070)])
+def test_the_bundled_models_data(recipe, name, images, bands, objects):
     real_data(name)
     split = recipe(name, "val")
-    assert (*summary(split)[:2], sum(len(sample.truth) for sample in split.samples)) == expected
+    assert summary(split)[:2] == (images, bands)
+    assert sum(len(sample.truth) for sample in split.samples) == objects
 
 
 def test_a_picture_is_read_as_viewers_show_it_and_says_so(tmp_path):

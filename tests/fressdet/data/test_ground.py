@@ -131,7 +131,10 @@ def test_splits_that_share_ground(ortho, tmp_path, keys, is_shared):
     write_layer(tmp_path / "halves.gpkg", [shapely.box(450, 0, SIDE, SIDE)], layer="east")
     (train, val), notes = ortho(keys), Notes()
     note_shared_ground(train.samples, val.samples, "val", notes)
-    assert ["share ground" in line and "area" in line for line in notes.lines()] == [True] * is_shared
+    assert len(notes.lines()) == int(is_shared)
+    for line in notes.lines():
+        assert "share ground" in line
+        assert "area" in line
 
 
 @pytest.mark.parametrize("degrees", [0, 90])
@@ -146,7 +149,9 @@ def test_evaluation_counts_nothing_outside_the_area_or_under_an_ignored_object(t
     (tmp_path / "d.yaml").write_text(keys)
     (sample,) = DatasetReader(load_dataset(tmp_path / "d.yaml")).split("val").samples
     found, counted = predict(load_backend("demo", Hardware(threads=1)), sample, degrees)
-    assert 1 < len(counted) == in_area.sum() - 1 < len(truth) - 2
+    assert in_area.sum() > 2
+    assert (~in_area).sum() > 1
+    assert len(counted) == in_area.sum() - 1  # all but the ignored one
     assert_same_boxes(found[found.scores > 0.5], labelled[1:], 0.6)
 
 

@@ -108,7 +108,9 @@ def test_corners_a_little_outside_are_kept(read):
 def test_background(read, tmp_path, name, content):
     write_raster(tmp_path / "images" / "no labels.tif", np.zeros((1, 9, 9), np.uint8))
     split = read(name, content)
-    assert [len(sample.truth) for sample in split.samples] == [0, 0] and split.unlabelled == 1 and not split.problems
+    assert [len(sample.truth) for sample in split.samples] == [0, 0]
+    assert split.unlabelled == 1
+    assert not split.problems
 
 
 def test_every_bad_line_is_reported_with_its_place_and_the_expected_form(read):
@@ -123,7 +125,9 @@ def test_every_bad_line_is_reported_with_its_place_and_the_expected_form(read):
     }
     split = read("a.txt", "\n".join([DOTA, *lines]))
     for number, (problem, cause) in enumerate(zip(split.problems, lines.values(), strict=True), 2):
-        assert f"a.txt:{number}: " in problem and cause in problem and "; expected 'x1 y1" in problem
+        assert f"a.txt:{number}: " in problem
+        assert cause in problem
+        assert "; expected 'x1 y1" in problem
 
 
 @pytest.mark.parametrize(

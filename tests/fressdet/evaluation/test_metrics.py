@@ -70,9 +70,11 @@ def test_precision_recall_confusion_and_the_best_threshold():
 
 def test_the_command_turns_images_and_draws_its_plots(command, tmp_path):
     outcome = command("eval", write_dataset(tmp_path), "--model", "demo", "--rotate", "0,30,90", "--out", "report")
-    assert outcome.code == 0 and "turned 30" in outcome.out
+    assert outcome.code == 0
+    assert "turned 30" in outcome.out
     upright, slanted, quarter = json.loads((tmp_path / "report" / "metrics.json").read_text())["rotation"]
-    assert quarter["ap"] == pytest.approx(upright["ap"], abs=0.01) and slanted["ap50"] > 90
+    assert quarter["ap"] == pytest.approx(upright["ap"], abs=0.01)
+    assert slanted["ap50"] > 90
     assert {path.stem for path in (tmp_path / "report").glob("*.png")} == {"confusion", "precision_recall", "rotation"}
 
 
@@ -82,10 +84,12 @@ def test_the_bundled_ships_model_keeps_its_accuracy_upright_and_turned(command):
         command("eval", ROOT / "recipes" / "ships.yaml", "--model", "ships", "--rotate", 90, "--json").out
     )
     for row in (figures, *figures["rotation"]):
-        assert row["ap50"] >= 89 and row["ap"] >= 46
+        assert row["ap50"] >= 89
+        assert row["ap"] >= 46
 
 
 def test_the_bundled_trees_model_keeps_its_accuracy(command):
     real_data("trees")
     figures = json.loads(command("eval", ROOT / "recipes" / "trees.yaml", "--model", "trees", "--json").out)
-    assert figures["matching"] == "distance" and figures["f_score"] >= 0.70
+    assert figures["matching"] == "distance"
+    assert figures["f_score"] >= 0.70

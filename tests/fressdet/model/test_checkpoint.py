@@ -27,7 +27,8 @@ def test_a_checkpoint_keeps_everything(tmp_path):
     weights = {name: np.asfortranarray(value) for name, value in build_network(spec).weights().items()}
     save_checkpoint(Checkpoint(spec, weights, np.ones((5, 2, 2), np.float32)), tmp_path / "a")
     loaded = open_checkpoint(tmp_path / "a")
-    assert loaded.spec == spec and loaded.probe.shape == (5, 2, 2)
+    assert loaded.spec == spec
+    assert loaded.probe.shape == (5, 2, 2)
     np.testing.assert_equal(loaded.weights, weights)
 
 

@@ -111,7 +111,8 @@ def test_a_box_on_the_antimeridian_is_cut_in_two():
     place = Georeference("a", WGS84, (1e-5, 0, 179.999, 0, -1e-5, -16))
     (feature,) = json.loads(to_geojson(detections([[100, 50, 40, 10, 0.3]], georeference=place)))["features"]
     shape = shapely.geometry.shape(feature["geometry"])
-    assert shape.bounds[::2] == (-180, 180) and shape.area == pytest.approx(400e-10, rel=1e-3)
+    assert shape.bounds[::2] == (-180, 180)
+    assert shape.area == pytest.approx(400e-10, rel=1e-3)
     assert feature["properties"]["length_m"] == pytest.approx(43, abs=0.5)
 
 
@@ -185,14 +186,17 @@ def test_text_stays_text_in_a_csv(tmp_path):
     with (tmp_path / "a.csv").open(newline="") as stream:
         rows = list(csv.DictReader(stream, quoting=csv.QUOTE_NONNUMERIC))
     assert [row["class"] for row in rows] == ["'=1+1", 'a,"b"\n', "007"]
-    assert (rows[0]["source"], rows[0]["pixel_angle"]) == ("'@x", -1)
+    assert rows[0]["source"] == "'@x"
+    assert rows[0]["pixel_angle"] == -1
 
 
 def test_the_preview_draws_each_box_on_the_image(command, scene, tmp_path):
     write_raster(tmp_path / "a.tif", scene.pixels)
     command("detect", "a.tif", "--model", "demo", "--classes", "car", "--out", "a.geojson", "--preview")
     picture = np.asarray(PIL.Image.open(tmp_path / "a.preview.png"))
-    assert picture.shape == (320, 448, 3) and picture.std() > 20 and features(tmp_path / "a.geojson")
+    assert picture.shape == (320, 448, 3)
+    assert picture.std() > 20
+    assert features(tmp_path / "a.geojson")
     for feature in features(tmp_path / "a.geojson"):
         x, y = np.array(feature["geometry"]["coordinates"][0][0]).astype(int)
         assert picture[y, x].tolist() == [255, 225, 25]

@@ -122,9 +122,12 @@ def test_nodata_is_filled_and_masked(tmp_path, dtype, nodata):
     pixels = CUBE.astype(dtype)
     pixels[:, :20] = pixels[0, 30, 30] = nodata
     patch = read(write_raster(tmp_path / "a.tif", pixels, nodata=nodata), 5)
-    assert not patch.valid[:20].any() and patch.valid[20:].all()
+    assert not patch.valid[:20].any()
+    assert patch.valid[20:].all()
     assert (patch.pixels[:, :20] == FILL).all()
-    assert patch.pixels[:, 30, 30].tolist() == [0 if nodata == 0 else FILL, *CUBE[1:, 30, 30]]
+    lone_marker = 0 if nodata == 0 else FILL  # black in one band is a measurement
+    assert patch.pixels[0, 30, 30] == lone_marker
+    assert patch.pixels[1:, 30, 30].tolist() == CUBE[1:, 30, 30].tolist()
 
 
 def test_an_internal_mask_and_a_masked_array(tmp_path):

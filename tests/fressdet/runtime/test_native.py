@@ -23,7 +23,8 @@ def model():
 
 
 def test_the_native_ops_are_built_and_the_default(demo):
-    assert BUILDS[0] == "portable" and demo.backend == f"native ops ({BUILDS[-1]})"
+    assert BUILDS[0] == "portable"
+    assert demo.backend == f"native ops ({BUILDS[-1]})"
 
 
 @pytest.mark.parametrize("build", [native.STOCK, *BUILDS])
@@ -63,7 +64,8 @@ def test_the_sparse_head_equals_the_dense_one_where_scores_pass(model, scene, bu
 def test_nan_and_wrong_sizes_cannot_crash_a_kernel_or_taint_the_next_run(model, scene, build):
     runner, pixels = OnnxRunner(model, "demo", build), scene.pixels[None, :, :96, :160].astype(np.float32)
     before = runner.run(pixels)
-    assert np.isnan(runner.run(pixels * np.nan).angles).any() or np.isnan(runner.run(pixels * np.nan).scores).any()
+    tainted = runner.run(pixels * np.nan)
+    assert np.isnan(np.concatenate([tainted.scores, tainted.angles], -1)).any()
     with pytest.raises(Exception, match="multiples of 32"):
         runner.run(pixels[:, :, :40])
     np.testing.assert_equal(runner.run(pixels), before)
