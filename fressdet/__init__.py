@@ -29,7 +29,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    """Imports on first use, so that `fressdet --help` does not wait for GDAL and ONNX Runtime."""
+    """Import a public name on first use, so that `fressdet --help` does not wait for GDAL and ONNX Runtime."""
     if name not in (*__all__, *_HOMES):
         raise AttributeError(f"module 'fressdet' has no attribute {name!r}")
     return getattr(import_module(_HOMES.get(name, "fressdet.errors")), name)

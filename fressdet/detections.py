@@ -48,7 +48,13 @@ class Detections:
 
     @property
     def corners(self) -> Floats:
-        """The x and y of each box's corners, shaped (n, 4, 2), clockwise on the screen."""
+        """Return the x and y of each box's corners, shaped (n, 4, 2), clockwise on the screen.
+
+        Where `resample` has squared oblong pixels, they make a rectangle on the ground, and not in pixels.
+
+        Example:
+            >>> shapely.polygons(found.corners)
+        """
         return to_corners(self.boxes) if self._outlines is None else self._outlines
 
     def __len__(self) -> int:
@@ -62,6 +68,9 @@ class Detections:
 
         Raises:
             IndexError: An index is out of range, or the mask has another length.
+
+        Example:
+            >>> trucks = found[found.class_ids == found.class_names.index("truck")]
         """
         index = np.atleast_1d(np.arange(len(self))[selection])
         return replace(
@@ -78,7 +87,7 @@ class Detections:
 
     @property
     def __geo_interface__(self) -> dict[str, Any]:
-        """The command's GeoJSON, as a dictionary: in WGS 84, or in pixels if the image has no georeference.
+        """Return the command's GeoJSON as a dictionary: in WGS 84, or in pixels if the image has no georeference.
 
         Raises:
             InputError: The image's georeference does not convert to WGS 84.

@@ -8,23 +8,30 @@ from typing import Any
 
 
 class FressDetError(Exception):
-    """Base of every fault that FressDet reports on purpose."""
+    """Base of every fault that FressDet reports on purpose. It is raised itself when a file cannot be written.
+
+    Example:
+        >>> try:
+        ...     found = detector.detect(path)
+        ... except fressdet.FressDetError as error:
+        ...     print(error)  # a.tif: no such file; check the path
+    """
 
 
 class InputError(FressDetError):
-    """An image, a label file or a dataset cannot be used."""
+    """Raised when an image, a label file or a dataset cannot be used. Other inputs may still work."""
 
 
 class ModelError(FressDetError):
-    """A checkpoint or an exported model cannot be used."""
+    """Raised when a checkpoint or an exported model cannot be used."""
 
 
 class UsageError(FressDetError, ValueError):
-    """An argument or an option is wrong."""
+    """Raised when an argument or an option is wrong. It is also a `ValueError`."""
 
 
 def first_line(error: BaseException | str) -> str:
-    """A library's message, cut to fit inside one of ours."""
+    """Return the first line of a library's message, without its full stop, to quote inside one of ours."""
     lines = str(error).strip().splitlines()
     return lines[0].rstrip(". ") if lines else type(error).__name__
 

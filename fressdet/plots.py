@@ -17,7 +17,7 @@ Rows = Sequence[Mapping[str, float]]
 
 @contextmanager
 def chart(path: Path, rows: int = 1, cols: int = 1, size: tuple[float, float] = (5.2, 3.8)) -> Iterator[Any]:
-    """The axes of a figure that is saved on leaving. `size` is one panel's, in inches."""
+    """Give the axes of a new figure, and save it when the block ends. `size` is one panel's, in inches."""
     figure = require("matplotlib.figure", "train").Figure((size[0] * cols, size[1] * rows), layout="constrained")
     # A dollar sign in a class name is not mathematics.
     with require("matplotlib", "train").rc_context({"text.parse_math": False}):

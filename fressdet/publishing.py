@@ -66,7 +66,7 @@ def publish(staged: Mapping[Path, Path], obsolete: Sequence[Path] = ()) -> str |
         A warning, if what lay there was edited or was not ours. It is then kept under another name.
     """
     old = [path for path in (*staged, *obsolete) if path.is_file()]
-    # A GIS may add an index beside our files, which is no edit. So obsolete files are judged only if they lie alone.
+    # A GIS may add an index beside our files, which is no edit. So obsolete files count only if there are no others.
     judged = [path for path in old if path in staged] or old
     precious = [path for path in judged if _is_precious(path, staged.get(path))]
     if precious:
@@ -99,7 +99,8 @@ def _is_precious(path: Path, replacement: Path | None) -> bool:
 def _sign(path: Path) -> None:
     """Mark a file as ours: the fraction of a second in its modification time becomes a checksum of its content.
 
-    That needs no record elsewhere. A copy or a file system that loses the fraction errs on the safe side.
+    That needs no record elsewhere. If a copy or a file system loses the fraction, the file counts as edited, and
+    is kept.
     """
     now = time.time_ns()
     with suppress(PermissionError):  # some mounted drives refuse to set times

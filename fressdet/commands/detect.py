@@ -106,7 +106,7 @@ def detect(
                     summary,
                 ).run()
         except KeyboardInterrupt:
-            messages.print("Stopped." + " Run the same command to resume." * bool(destination.journal))
+            messages.print("Stopped. Run the same command to resume." if destination.journal else "Stopped.")
             raise typer.Exit(130) from None
     # After a failure the journal stays, so that the next run redoes only what failed.
     if destination.journal and not summary.failures:

@@ -65,14 +65,12 @@ def _lines(facts: dict[str, Any]) -> list[str]:
 
     lines = []
     for key, value in facts.items():
-        rows = (
-            value
-            if value and isinstance(value, list | tuple) and (isinstance(value[0], dict) or key == "warnings")
-            else [value]
-        )
-        lines += [
-            f"{key.replace('_', ' ') * (index == 0):16}{text(row)}" for index, row in enumerate(rows) if text(row)
-        ]
+        is_list = isinstance(value, list | tuple) and len(value) > 0
+        has_a_line_each = is_list and (key == "warnings" or isinstance(value[0], dict))
+        for index, row in enumerate(value if has_a_line_each else [value]):
+            label = key.replace("_", " ") if index == 0 else ""
+            if text(row):
+                lines.append(f"{label:16}{text(row)}")
     return lines
 
 

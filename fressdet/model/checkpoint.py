@@ -39,7 +39,7 @@ def save_checkpoint(checkpoint: Checkpoint, path: Path, half: bool = False) -> N
     if checkpoint.probe is not None:
         tensors["probe"] = checkpoint.probe
     header = write_header(checkpoint.spec, FORMAT_VERSION, training=checkpoint.training_state)
-    # safetensors writes an array's memory as it lies, whatever its strides.
+    # safetensors ignores an array's strides, so each must be in C order.
     dense = {name: np.asarray(value, order="C") for name, value in tensors.items()}
     write_atomically(path, safetensors.numpy.save(dense, {METADATA_KEY: header}))
 

@@ -95,7 +95,8 @@ def _rename(tensors: Weights) -> Weights:
         if key.endswith(("num_batches_tracked", "dfl.conv.weight")):
             continue
         _, layer, rest = key.split(".", 2)
-        name = "backbone." * (int(layer) <= _LAST_BACKBONE_LAYER) + f"{_LAYERS[int(layer)]}.{rest}"
+        prefix = "backbone." if int(layer) <= _LAST_BACKBONE_LAYER else ""
+        name = f"{prefix}{_LAYERS[int(layer)]}.{rest}"
         for pattern, replacement in _RENAMES:
             name = re.sub(pattern, replacement, name)
         if key.endswith(".dw"):

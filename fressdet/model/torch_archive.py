@@ -33,10 +33,10 @@ class Record:
         self.state = state
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        """Foreign containers hold nothing that we read."""
+        """Drop an item that the pickle adds to a dictionary of an unknown class. No weight is kept in one."""
 
     def extend(self, items: Any) -> None:
-        """As `__setitem__`."""
+        """Drop the items that the pickle adds to a list of an unknown class."""
 
     def __call__(self, *arguments: Any) -> "Record":
         return Record(*arguments)
@@ -77,7 +77,7 @@ def read_archive(path: Path) -> Any:
 
 
 def module_tensors(module: Record, prefix: str = "") -> dict[str, NDArray[np.float32]]:
-    """The parameters and buffers of a recorded `torch.nn.Module`, by attribute path."""
+    """Return the parameters and buffers of a recorded `torch.nn.Module`, by attribute path."""
     own = {**module.state["_parameters"], **module.state["_buffers"]}
     tensors = {prefix + name: _tensor(value) for name, value in own.items() if value is not None}
     for name, child in module.state["_modules"].items():

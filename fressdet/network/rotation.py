@@ -9,7 +9,7 @@ from torch.nn import functional
 
 
 def rotations(kernel: Tensor, slots: int) -> Tensor:
-    """The kernel turned counter-clockwise for each slot, stacked on a new first axis."""
+    """Return the kernel turned counter-clockwise for each slot, stacked on a new first axis."""
     if slots <= 4:
         return torch.stack([kernel.rot90(4 * slot // slots, (-2, -1)) for slot in range(slots)])
     # Odd slots are quarter turns of one resampled kernel, so quarter turns stay exact.
@@ -26,7 +26,7 @@ def _eighth_turn(kernel: Tensor) -> Tensor:
 
 
 def turn(values: Tensor, quarters: int) -> Tensor:
-    """An image (batch, bands, rows, cols) or a feature, turned counter-clockwise."""
+    """Turn an image (batch, bands, rows, cols) or a feature counter-clockwise (the paper's Eq. 2)."""
     if values.ndim == 4:
         return values.rot90(quarters, (2, 3))
     return values.rot90(quarters, (1, 2)).roll(quarters * values.shape[3] // 4, 3)
@@ -34,6 +34,6 @@ def turn(values: Tensor, quarters: int) -> Tensor:
 
 @torch.no_grad()
 def equivariance_error(layer: Callable[[Tensor], Tensor], values: Tensor, quarters: int = 1) -> float:
-    """The RMS difference between turning before and turning after, over the RMS of the output."""
+    """Return the RMS difference between turning before and turning after, over the RMS of the output."""
     after = turn(layer(values), quarters)
     return float((layer(turn(values, quarters).contiguous()) - after).norm() / after.norm())

@@ -97,7 +97,8 @@ def _name_to_keep_by(database: sqlite3.Connection) -> str | None:
     _, mark, checksum = (description or "").rpartition(_MARK)
     columns = {row[1] for row in database.execute(f"PRAGMA table_info({OUR_LAYER})")}
     # Release 0.1 left no checksum, so its layers are known by their columns.
-    if checksum == _checksum(database) if mark else columns >= _OUR_COLUMNS:
+    is_unedited = (checksum == _checksum(database)) if mark else (columns >= _OUR_COLUMNS)
+    if is_unedited:
         return None
     names = (f"{OUR_LAYER}_kept{number if number > 1 else ''}" for number in itertools.count(1))
     return next(name for name in names if name not in tables)

@@ -29,14 +29,14 @@ def display_bands(
     """Choose the bands to show: those asked for, else red, green and blue by name, else the first three."""
     choice = choose_bands(source, None, shown) if shown or among is None else among
     names = [meaning(source.bands[index].name) for index in choice.data]
-    for colours in () if shown else _TRUE_COLOURS:
-        if set(colours) <= set(names):
+    for colours in _TRUE_COLOURS:
+        if not shown and set(colours) <= set(names):
             return choice._replace(data=tuple(choice.data[names.index(name)] for name in colours))
     return choice._replace(data=choice.data[: 3 if len(names) >= 3 else 1])
 
 
 class Rendering:
-    """A picture in the making. A large image is read a piece at a time, so that a service can take turns.
+    """Makes a picture of an image. It is read a piece at a time, so that a service can do other work between pieces.
 
     Attributes:
         pieces: What to `read`.

@@ -16,5 +16,5 @@ def to_bands_first(axes: str, dimensions: int) -> list[int]:
     """Return the transposition that gives (band, row, col), or (row, col) for two dimensions."""
     stored = [axis for axis in axes.split(",") if dimensions == 3 or axis != "band"]
     if dimensions != len(stored):
-        return list(range(dimensions))  # its source says what is wrong
+        return list(range(dimensions))  # left as it is, for `ArraySource` to refuse
     return [stored.index(axis) for axis in BANDS_FIRST.split(",") if axis in stored]

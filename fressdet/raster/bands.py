@@ -19,7 +19,7 @@ _SAMPLE_SIZE = 1024
 
 
 class BandChoice(NamedTuple):
-    """Indices count from 0."""
+    """The stored bands that a model gets, and those that are masks. Indices count from 0."""
 
     data: tuple[int, ...]
     alpha: tuple[int, ...]
@@ -196,7 +196,9 @@ def _without_grey_copies(source: Source, choice: BandChoice, count: int | None) 
             # A black or white collar is grey in any image, so it is no evidence.
             values = values[:, (values != values.min()).any(0) & (values != values.max()).any(0)]
             spread = np.ptp(values, axis=0).mean() if values.size else 0
-            if spread <= _GREY_SPREAD * values.std() if values.size else count is not None:
+            # A blank image is no evidence either way, so it counts as grey only if a model needs fewer bands.
+            is_grey = (spread <= _GREY_SPREAD * values.std()) if values.size else (count is not None)
+            if is_grey:
                 own = own[:1]
                 if spread > 0:
                     notes.append(

@@ -15,7 +15,10 @@ from fressdet.spelling import option
 
 
 class NpySource(Source):
-    """`close` unmaps the file, since Windows cannot move or delete a mapped one. A later read maps it again."""
+    """A `.npy` file's array.
+
+    `close` unmaps the file, since Windows cannot move or delete a mapped one. A later read maps it again.
+    """
 
     def __init__(self, path: Path, name: str, axes: str | None) -> None:
         self._path, self.name = path.absolute(), name

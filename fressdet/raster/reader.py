@@ -157,7 +157,7 @@ def _completed(source: Source, hints: Hints) -> Source:
 
 
 def _parse_transform(given: Any) -> tuple[float, ...]:
-    """Six bare numbers are refused, since GDAL and rasterio put them in different orders."""
+    """Return an Affine's six numbers. A bare list of six is refused, since GDAL and rasterio order them differently."""
     try:
         matrix = np.array(list(given), np.float64).reshape(3, 3)
         if np.isfinite(matrix).all() and matrix[2].tolist() == [0, 0, 1] and np.linalg.det(matrix):

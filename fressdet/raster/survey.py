@@ -74,20 +74,20 @@ def join(
 
     kinds = [(system, f"{_pixel_size(member):.1e}") for system, member in zip(system_of, members, strict=True)]
     chosen = kinds.index(Counter(kinds).most_common(1)[0][0])
-    model, crs = members[chosen], systems[system_of[chosen]]
+    reference, crs = members[chosen], systems[system_of[chosen]]
     placed = []
     for member, system in zip(members, system_of, strict=True):
         try:
-            placed.append(_on_grid_of(model, crs, member, systems[system]))
+            placed.append(_on_grid_of(reference, crs, member, systems[system]))
         except InputError as error:
             refusals.append(error)
     resampled = [
-        f"{member.name}: lies off the pixel grid of {model.name}, so it was resampled onto it"
+        f"{member.name}: lies off the pixel grid of {reference.name}, so it was resampled onto it"
         for member in placed
         if not member.on_grid
     ]
     whole = Window.around([member.window for member in placed])
-    affine = Affine(*model.affine) * Affine.translation(whole.left, whole.top)
+    affine = Affine(*reference.affine) * Affine.translation(whole.left, whole.top)
     name = placed[0].name if len(placed) == 1 else f"the mosaic of {placed[0].name} and {len(placed) - 1} more"
     shifted = [member._replace(window=member.window.moved(-whole.top, -whole.left)) for member in placed]
     place = Georeference(name, crs, tuple(affine)[:6])
@@ -110,21 +110,26 @@ def _pixel_size(member: Member) -> float:
     return math.sqrt(abs(Affine(*member.affine).determinant))
 
 
-def _on_grid_of(model: Member, crs: CRS, member: Member, own_crs: CRS) -> Member:
+def _on_grid_of(reference: Member, crs: CRS, member: Member, own_crs: CRS) -> Member:
+    """Return the member with its window on the pixel grid of `reference`, or raise `InputError` if it does not fit."""
     refusal, remedy = f"{member.name}: cannot be joined, since", "warp it with gdalwarp, or detect in it on its own"
     if own_crs != crs:
-        raise InputError(f"{refusal} its CRS is {_short(own_crs)}, and that of {model.name} {_short(crs)}; {remedy}")
-    to_grid = ~Affine(*model.affine) * Affine(*member.affine)
+        raise InputError(
+            f"{refusal} its CRS is {_short(own_crs)}, and that of {reference.name} {_short(crs)}; {remedy}"
+        )
+    to_grid = ~Affine(*reference.affine) * Affine(*member.affine)
     stretches = np.linalg.svd(np.reshape(to_grid, (3, 3))[:2, :2], compute_uv=False)
     if not 1 / _SIZE_TOLERANCE <= stretches.min() <= stretches.max() <= _SIZE_TOLERANCE:
         raise InputError(
-            f"{refusal} its pixel size is {_pixel_size(member):.4g}, and that of {model.name} "
-            f"{_pixel_size(model):.4g}; {remedy}"
+            f"{refusal} its pixel size is {_pixel_size(member):.4g}, and that of {reference.name} "
+            f"{_pixel_size(reference):.4g}; {remedy}"
         )
     rows, cols = member.shape
     left, top = to_grid * (0, 0)
     if max(abs(left), abs(top)) > _LONGEST_SIDE:
-        raise InputError(f"{refusal} it lies over {_LONGEST_SIDE:,} pixels from {model.name}; check its georeference")
+        raise InputError(
+            f"{refusal} it lies over {_LONGEST_SIDE:,} pixels from {reference.name}; check its georeference"
+        )
     corners: Sequence[tuple[int, int]] = ((0, 0), (cols, 0), (0, rows), (cols, rows))
     misses = [np.subtract(to_grid * corner, corner) - (round(left), round(top)) for corner in corners]
     if np.abs(misses).max() <= _GRID_TOLERANCE:

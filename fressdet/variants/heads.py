@@ -9,10 +9,10 @@ _SIDES = 4
 
 
 class SideReadout(CyclicReadout):
-    """Four sides from any number of slots, in the order left, bottom, right, top.
+    """From (batch, rows, cols, slot, width), with any number of slots, to (batch, rows, cols, side, bins).
 
-    Of eight slots, the even ones are the sides. Two slots give left and right by one set of
-    weights and bottom and top by another, since a half turn swaps only opposite sides.
+    The sides are left, bottom, right and top. Of eight slots, the even ones are the sides. Two slots give left and
+    right by one set of weights and bottom and top by another, since a half turn swaps only opposite sides.
     """
 
     def __init__(self, width: int, slots: int) -> None:
@@ -24,7 +24,10 @@ class SideReadout(CyclicReadout):
 
 
 class PlainHead(OrientedHead):
-    """Takes the slots as so many more channels, and so is not equivariant."""
+    """An ordinary head, with the inputs and outputs of `OrientedHead`.
+
+    It flattens a feature to one slot of slots * width channels, and so does not meet the paper's Eq. 16.
+    """
 
     def __init__(self, level: int, width: int, widths: sizes.Widths, classes: int, slots: int) -> None:
         super().__init__(level, slots * width, widths, classes, 1)

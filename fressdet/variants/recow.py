@@ -10,7 +10,14 @@ from fressdet.network.layers import GroupDepthwise, GroupPointwise
 
 
 class VariantWeighting(nn.Module):
-    """Every fusion gives a gate in [0, 1], and the output is `feature * (1 + gate)`."""
+    """ReCoW as the paper's ablations change it. It keeps the shape (batch, rows, cols, slot, width).
+
+        S   = pointwise(the slots' mean, routed within its window)       as the paper's Eqs. 10 and 11, or hard
+        T   = depthwise(x, routed within its window)                     as Eqs. 12 and 13, or soft
+        out = x * (1 + gate(S, T))                                       as Eqs. 14 and 15, or another fusion
+
+    Every fusion gives a gate in [0, 1]. With one branch, the gate is that branch's sigmoid.
+    """
 
     def __init__(self, width: int, architecture: Architecture) -> None:
         super().__init__()
@@ -33,7 +40,7 @@ class VariantWeighting(nn.Module):
         )
 
     def _hard_spectral(self, descriptor: Tensor, tau: Tensor) -> Tensor:
-        """The nearest prototype. The Gaussian affinity of two directions rises with their cosine."""
+        """Replace each pixel by the prototype with the greatest cosine, scaled by its lead over the second."""
         pixels = routing.to_windows(descriptor)
         prototypes = self._pool(pixels)
         best = torch.exp(2 * (routing.direction(pixels) @ routing.direction(prototypes).mT - 1)).topk(2)
@@ -42,7 +49,10 @@ class VariantWeighting(nn.Module):
         return routing.from_windows(winner * confidence, *descriptor.shape[1:3])
 
     def _soft_spatial_weights(self, score: Tensor, gamma: Tensor) -> Tensor:
-        """A blend of the cells' means, by the cosine of the scores: the product of their signs."""
+        """Return weights (windows, pixels, pixels) that give each pixel a softmax blend of the cells' means.
+
+        The logits are the cosines of the scores. For scalars, that is the product of their signs.
+        """
         scores, real = routing.to_windows(score), routing.to_windows(torch.ones_like(score))
         members = self._pool(torch.diag_embed(real[..., 0]))
         shares = members.sum(-1, keepdim=True)

@@ -18,7 +18,10 @@ def _linear(values: Tensor) -> Tensor:
 
 
 class GroupConvolution(GroupLayer):
-    """The full 3x3 group convolution, which the default network splits into depthwise and pointwise."""
+    """The full 3x3 group convolution (the paper's Eq. 4), then batch norm and ReLU.
+
+    It keeps the shape (batch, rows, cols, slot, width). The default network splits it into depthwise and pointwise.
+    """
 
     def __init__(self, width: int, slots: int) -> None:
         super().__init__((width, slots, width, 3, 3), functional.relu)
@@ -30,6 +33,13 @@ class GroupConvolution(GroupLayer):
 
 
 class Bottleneck(nn.Module):
+    """From (batch, rows, cols, slot, width) to 4 * `hidden` channels.
+
+        out = ReLU(shortcut(x) + expand(filter(reduce(x))))       the paper's Eqs. 6, 4 and 6
+
+    `reduce` narrows to `hidden` channels for the 3x3 filter. The shortcut is a pointwise layer if the width changes.
+    """
+
     def __init__(self, width: int, hidden: int, slots: int) -> None:
         super().__init__()
         out = _EXPANSION * hidden
@@ -44,7 +54,13 @@ class Bottleneck(nn.Module):
 
 
 class ReResNet50(nn.Module):
-    """Halves by average pooling, since a strided 3x3 on an even map is not equivariant."""
+    """From a standardised image (batch, bands, rows, cols) to features at strides 8, 16 and 32.
+
+    The lift (the paper's Eq. 3) is followed by four stages of bottlenecks. A pointwise layer brings each of the last
+    three to the width that the neck takes, and the pyramid pool follows the last of those.
+
+    Maps are halved by average pooling, since a 3x3 filter of stride 2 on a map of even size is not equivariant.
+    """
 
     def __init__(self, bands: int, slots: int, neck_widths: tuple[int, ...]) -> None:
         super().__init__()
@@ -60,7 +76,6 @@ class ReResNet50(nn.Module):
         self.pyramid = PyramidPool(neck_widths[-1], slots)
 
     def forward(self, image: Tensor) -> list[Tensor]:
-        """Features at strides 8, 16 and 32, in the widths that the neck takes."""
         feature, levels = self.stages[0](self.lift(image)), []
         for stage, lateral in zip(list(self.stages)[1:], self.laterals, strict=True):
             feature = stage(halve(feature))

@@ -17,14 +17,24 @@ class Nothing(nn.Module):
 
 
 def _predictor(width: int, slots: int) -> nn.Sequential:
-    """One number for each stencil point of each channel. It starts at zero."""
+    """Build the layers that give a number for each stencil point of each channel. Their output starts at zero."""
     mix = GroupPointwise(width, len(_STENCIL) * width, slots)
     nn.init.zeros_(mix.weight)
     return nn.Sequential(GroupDepthwise(width, 3), mix)
 
 
 class SpectralDeformable(nn.Module):
-    """Equivariant as SpeIW is, but each channel moves by itself, so their order can break."""
+    """RE-DCN, a deformable convolution along the channels. It keeps the shape (batch, rows, cols, slot, width).
+
+        offsets   = pointwise(depthwise(x))                 (..., width, 3); Eq. 27 of the paper's supplement
+        positions = channel + (-1, 0, 1) + offsets          Eq. 28
+        out       = project(sum of weights * x, read at the positions)          Eqs. 29 and 30
+
+    `kind` chooses the three weights. They are learned constants in dcn (Eq. 31), and those times a predicted sigmoid
+    in dcnv2 (Eq. 32). They are a predicted softmax in dcnv3 (Eq. 33), and predicted freely in dcnv4 (Eq. 34).
+
+    It is equivariant, as SpeIW is. But each channel moves by itself, so the channels can change their order.
+    """
 
     def __init__(self, width: int, slots: int, kind: str) -> None:
         super().__init__()
@@ -42,7 +52,7 @@ class SpectralDeformable(nn.Module):
         logits: Tensor = self.strengths(feature).unflatten(-1, (-1, len(_STENCIL)))
         if self.kind == "dcnv2":
             return self.taps * logits.sigmoid()
-        # Without its offset, the unconstrained form would start at zero and give the offsets no gradient.
+        # The logits start at zero. With no third added, so would dcnv4's weights, and the offsets would never learn.
         return logits.softmax(-1) if self.kind == "dcnv3" else logits + 1 / len(_STENCIL)
 
     def forward(self, feature: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from fressdet.variants.build import build_network
 
 
 class SpeIWNet(nn.Module):
-    """From standardised images (batch, bands, rows, cols) to four plain maps (batch, width, rows, cols).
+    """Turn standardised images (batch, bands, rows, cols) into four plain maps (batch, width, rows, cols).
 
     Sizes must be multiples of 32. `strides` and `widths` describe the maps. With `invariant`, the
     slots are averaged: a quarter turn of the input then turns each map and changes nothing else.
@@ -50,6 +50,9 @@ class SpeIWNet(nn.Module):
 
         Raises:
             ModelError: The checkpoint cannot be read, or has another backbone or group.
+
+        Example:
+            >>> backbone = SpeIWNet.pretrained("trees", invariant=True)
         """
         checkpoint = open_checkpoint(model)
         if {"group", "backbone"} & checkpoint.spec.architecture.variations.keys():

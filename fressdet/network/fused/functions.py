@@ -33,7 +33,7 @@ def _same_shape(context: Any, kernel: str, like: Tensor, *inputs: Tensor) -> Ten
 
 
 class Warp(KernelFunction):
-    """`warp.resample`."""
+    """Computes `warp.resample` on the kernels."""
 
     @staticmethod
     def forward(context: Any, feature: Tensor, code: Tensor, basis: Tensor) -> Tensor:
@@ -46,7 +46,7 @@ class Warp(KernelFunction):
 
 
 class Routing(KernelFunction):
-    """`routing.route`, for four slots."""
+    """Computes `routing.route` on the kernels, for four slots."""
 
     @staticmethod
     def forward(context: Any, feature: Tensor, scalars: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,7 +63,7 @@ class Routing(KernelFunction):
 
 
 class Gate(KernelFunction):
-    """`routing.gate`, for four slots."""
+    """Computes `routing.gate` on the kernels, for four slots."""
 
     @staticmethod
     def forward(context: Any, feature: Tensor, spectral: Tensor, spatial: Tensor) -> Tensor:
@@ -76,7 +76,7 @@ class Gate(KernelFunction):
 
 
 class LayerNorm(KernelFunction):
-    """`layers.ChannelNorm`."""
+    """Computes `layers.ChannelNorm` on the kernels."""
 
     @staticmethod
     def forward(context: Any, feature: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
