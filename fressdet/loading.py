@@ -40,6 +40,12 @@ class Hardware:
 
 
 def load_backend(model: Model, hardware: Hardware, profile: Path | None = None) -> Backend:
+    """Start what runs a model on this hardware. `profile` is where ONNX Runtime writes its profile, if anywhere.
+
+    Raises:
+        ModelError: The model cannot be found or loaded, or the GPU's software is missing.
+        UsageError: The model does not run on that hardware.
+    """
     path = locate(model)
     gpu = parse_device(hardware.device or ("cuda" if is_engine(path) else "cpu"))
     if gpu is not None and hardware.precision == "bfloat16":
@@ -60,8 +66,7 @@ def load_backend(model: Model, hardware: Hardware, profile: Path | None = None) 
     build = _cpu_build(hardware) if gpu is None else native.STOCK
     if is_exported(path):
         exported = read_model_file(path)
-        _, is_fused = read_onnx_header(exported, str(path))
-        if is_fused:
+        if read_onnx_header(exported, str(path)).is_fused:
             return runner(exported, build)
         if build == native.BFLOAT16:
             raise UsageError(f"{path}: is a graph for TensorRT, which has no bfloat16 form; give its checkpoint")
@@ -80,12 +85,12 @@ def load_backend(model: Model, hardware: Hardware, profile: Path | None = None) 
 
 
 def read_spec(model: Model) -> ModelSpec:
-    """Without starting any backend."""
+    """Return a model's spec without starting any backend. Raises ModelError if it cannot be read."""
     path = locate(model)
     if is_engine(path):
         return read_engine(path)[1].spec
     if is_exported(path):
-        return read_onnx_header(read_model_file(path), str(path))[0]
+        return read_onnx_header(read_model_file(path), str(path)).spec
     return open_checkpoint(path).spec
 
 
@@ -111,8 +116,8 @@ def _cache_path(checkpoint: Path) -> Path:
 
 
 def _export(checkpoint: Checkpoint, name: str, cached: Path) -> bytes:
+    from fressdet_export.cases import parity_cases
     from fressdet_export.onnx_export import export_onnx
-    from fressdet_export.parity import parity_cases
 
     exported, _ = export_onnx(checkpoint, name, parity_cases(checkpoint))
     try:

@@ -20,7 +20,7 @@ from fressdet.loading import Hardware, load_backend
 from fressdet.model.decode import Prediction
 from fressdet.model.locate import is_exported, locate
 from fressdet.pipeline.options import Options
-from fressdet.pipeline.runner import Backend, run_tiles
+from fressdet.pipeline.runner import Backend, run_tiles, wants_one_shape
 from fressdet.pipeline.scan import Scan
 from fressdet.raster.reader import ImageLike, open_source
 from fressdet.runtime.devices import parse_device
@@ -57,13 +57,15 @@ class _Stopwatch:
 
 
 def time_stages(backend: Backend, image: ImageLike, runs: int) -> dict[str, Any]:
+    """Return the median milliseconds of each stage of a detection. The stages run in turn, so none hides another."""
     laps = []
     for _ in range(_WARM_UP_RUNS + runs):
         watch, results = _Stopwatch(backend), {}
         with closing(open_source(image)) as source:
             scan = Scan(backend.spec, source, Options().fitted(backend.largest_side))
+            scan.begin(scan.tiles, wants_one_shape(backend))
             for tile in scan.tiles:
-                results[tile] = scan.detect(watch, tile, scan.read(tile))
+                results[tile] = scan.detect(watch, tile, scan.read_for(backend, tile))
                 watch.lap("decode and suppress")
             found = scan.finish(results)
         watch.lap("join tiles")
@@ -73,7 +75,7 @@ def time_stages(backend: Backend, image: ImageLike, runs: int) -> dict[str, Any]
 
 
 def _network_parts(backend: Backend, total: float) -> dict[str, float]:
-    """Shares out the network's time by ONNX Runtime's profile: by layer with the native ops, else by op."""
+    """Share out the network's time by ONNX Runtime's profile: by layer with the native ops, else by op."""
     if not isinstance(backend, OnnxRunner):
         return {}
     parts = Counter[str]()
@@ -88,6 +90,11 @@ def _network_parts(backend: Backend, total: float) -> dict[str, float]:
 def time_backends(
     model: str, hardware: Hardware, image: ImageLike, runs: int, skip: Callable[[str], None]
 ) -> list[dict[str, Any]]:
+    """Return the timings of each backend that the hardware has. `skip` is told why one could not start.
+
+    Raises:
+        ModelError: None could start.
+    """
     timings = []
     with tempfile.TemporaryDirectory() as folder:
         makers = list(_candidates(model, hardware, Path(folder)))
@@ -112,12 +119,13 @@ def _candidates(model: str, hardware: Hardware, folder: Path) -> Iterator[Callab
     gpu = parse_device(hardware.device or "cpu")
 
     def engine(number: int, plugins: bool) -> Backend:
+        from fressdet_export.cases import parity_cases
         from fressdet_export.engine_export import EngineOptions, export_engine
         from fressdet_export.onnx_export import open_exportable
-        from fressdet_export.parity import parity_cases
 
         device, checkpoint, path = Gpu(number, model), open_exportable(model), folder / "bench.engine"
-        export_engine(checkpoint, model, parity_cases(checkpoint), EngineOptions(plugins=plugins), device, path)
+        cases = parity_cases(checkpoint, ragged=True)
+        export_engine(checkpoint, model, cases, EngineOptions(plugins=plugins), device, path)
         return load_backend(path, hardware)
 
     if gpu is not None and not is_exported(locate(model)):

@@ -8,6 +8,7 @@ from fressdet.commands.main import main
 from fressdet.model.locate import open_checkpoint
 from fressdet.synthetic.scene import TRAINING_SEEDS, make_scene
 from support import Outcome, real_data
+from support.simulated_gpu import SimulatedGpu
 
 # The tests run in two processes. PyTorch's threads spin while they wait, and would starve each other.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -40,6 +41,14 @@ def scene():
 @pytest.fixture(scope="session")
 def release():
     return open_checkpoint(real_data("release", "seeded_best.pt"))
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """A simulated device. The test fails if one of its rules was broken, even where the error was caught."""
+    simulated = SimulatedGpu(monkeypatch)
+    yield simulated
+    assert simulated.cuda.faults == []
 
 
 @pytest.fixture

@@ -27,9 +27,10 @@ class Builder:
         self.nodes: list[onnx.NodeProto] = []
         self.constants: list[TensorProto] = []
         self.scope = "value"  # starts the names of what is added next
+        self.planes: dict[str, Value] = {}  # the features that were transposed for a convolution, so that none is twice
 
     def __call__(self, op_type: str, *inputs: Any, **attributes: Any) -> Value:
-        """A standard op with one output. Lists are int64, and an op on constants is folded at once."""
+        """Add a standard op, and return its one output. Lists are int64, and an op on constants is folded at once."""
         if any(isinstance(value, str) for value in inputs):
             return self.node(op_type, inputs, 1, **attributes)[0]
         from onnx.reference import ReferenceEvaluator  # slow to import, and only engine graphs fold

@@ -24,6 +24,10 @@ def export(
         Literal["fp16", "fp32"] | None,
         typer.Option(help="Build a TensorRT engine. With --out FILE.onnx, write only its graph, which needs no GPU."),
     ] = None,
+    pixel_type: Annotated[
+        Literal["float32", "uint8", "uint16"],
+        typer.Option("--input", help="The type of the pixels that it takes. Integers are quicker to send to a GPU."),
+    ] = "float32",
     plugins: Annotated[
         bool, typer.Option(help="Use the CUDA plugins in the engine, or the ops' standard ONNX bodies.")
     ] = True,
@@ -44,6 +48,7 @@ def export(
         model,
         out,
         engine=engine,
+        input=pixel_type,
         plugins=plugins,
         max_batch=max_batch,
         max_size=max_size,

@@ -1,5 +1,6 @@
 """Builds a TensorRT engine, for TensorRT 10 and 11. The full build has never run on a GPU."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
@@ -9,8 +10,10 @@ from fressdet.errors import FressDetError, ModelError, first_line
 from fressdet.files import write_atomically
 from fressdet.model.architecture import SIZES
 from fressdet.runtime.engine_file import Profile
-from fressdet.runtime.exported import IMAGE_INPUT
+from fressdet.runtime.engine_session import Tensors
 from fressdet.spelling import option
+
+InputsAt = Callable[[int, int, int], Tensors]  # a graph's inputs for a batch, rows and columns
 
 PLUGIN_LAYERS = 2 * len(SIZES["full"].stages)  # a warp in each stage, and as many ReCoW blocks
 
@@ -18,7 +21,11 @@ PLUGIN_LAYERS = 2 * len(SIZES["full"].stages)  # a warp in each stage, and as ma
 def parse_network(
     trt: ModuleType, builder: Any, logger: Any, model: bytes, name: str, plugins: bool
 ) -> tuple[Any, Any]:
-    """The network, and its parser, which owns the weights and must outlive the build."""
+    """Return the network, and its parser, which owns the weights and must outlive the build.
+
+    Raises:
+        ModelError: TensorRT cannot parse the graph, or has not taken the plugins that were asked for.
+    """
     # Version 10 must be asked for a strongly typed network. Later ones know no other kind.
     flags = (
         getattr(trt.NetworkDefinitionCreationFlag, flag, None)
@@ -28,7 +35,7 @@ def parse_network(
     parser = trt.OnnxParser(network, logger)
     if not parser.parse(model):
         cause = parser.get_error(0).desc() if parser.num_errors else "no cause given"
-        remedy = f"try {option('plugins', False)}" if plugins else "use TensorRT 10.8 or later"
+        remedy = f"try {option('plugins', False)}" if plugins else "upgrade TensorRT: pip install -U tensorrt"
         raise ModelError(f"{name}: TensorRT cannot parse its graph ({first_line(cause)}); {remedy}")
     found = sum("PLUGIN" in network.get_layer(index).type.name for index in range(network.num_layers))
     if found != plugins * PLUGIN_LAYERS:  # the parser takes the function body in silence when it finds no plugin
@@ -39,27 +46,28 @@ def parse_network(
     return network, parser
 
 
-def configure(trt: ModuleType, builder: Any, bands: int, profile: Profile) -> Any:
+def configure(trt: ModuleType, builder: Any, inputs_at: InputsAt, profile: Profile) -> Any:
+    """Return the builder's settings. It tunes for one tile of the largest size, which is what a large image gives."""
     config = builder.create_builder_config()
     if hasattr(trt.BuilderFlag, "TF32"):  # its 10-bit products would reach raw pixels and routing scores
         config.clear_flag(trt.BuilderFlag.TF32)
     shapes = builder.create_optimization_profile()
-    smallest, largest = (
-        (1, bands, Profile.SMALLEST, Profile.SMALLEST),
-        (profile.batch, bands, profile.size, profile.size),
-    )
-    shapes.set_shape(IMAGE_INPUT, smallest, (1, *largest[1:]), largest)
+    sizes = ((1, Profile.SMALLEST), (1, profile.size), (profile.batch, profile.size))
+    smallest, tuned, largest = (inputs_at(batch, side, side) for batch, side in sizes)
+    for name in largest:
+        shapes.set_shape(name, smallest[name][0], tuned[name][0], largest[name][0])
     config.add_optimization_profile(shapes)
     return config
 
 
 def build_plan(
-    trt: ModuleType, model: bytes, name: str, bands: int, profile: Profile, plugins: bool, timing_cache: Path
+    trt: ModuleType, model: bytes, name: str, inputs_at: InputsAt, profile: Profile, plugins: bool, timing_cache: Path
 ) -> bytes:
+    """Return the engine's plan. Raises ModelError if TensorRT cannot parse or build it."""
     logger = trt.Logger(trt.Logger.WARNING)
     builder = trt.Builder(logger)
     network, _parser = parse_network(trt, builder, logger, model, name, plugins)
-    config = configure(trt, builder, bands, profile)
+    config = configure(trt, builder, inputs_at, profile)
     timings = config.create_timing_cache(timing_cache.read_bytes() if timing_cache.is_file() else b"")
     if timings is None or not config.set_timing_cache(timings, False):  # damaged, or from another GPU
         timings = config.create_timing_cache(b"")

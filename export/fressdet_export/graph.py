@@ -1,12 +1,13 @@
 """Assembles the ONNX model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from enum import Enum
 from typing import Any
 
 import numpy as np
 import onnx
-from onnx import TensorProto, helper, numpy_helper
+from numpy.typing import DTypeLike
+from onnx import helper, numpy_helper
 
 from fressdet import __version__
 from fressdet.model import architecture as sizes
@@ -14,9 +15,10 @@ from fressdet.model.checkpoint import Checkpoint
 from fressdet.model.decode import Prediction
 from fressdet.model.spec import METADATA_KEY, write_header
 from fressdet.runtime.exported import DOMAIN, FORMAT_VERSION, IMAGE_INPUT, THRESHOLD_INPUT
+from fressdet.runtime.integer_input import FILLED_PIXELS, VALID_INPUT, Intake
 from fressdet_export.builder import DOMAIN_VERSION, OPSET, Builder, FromCaller, Value
 from fressdet_export.fold import Folded
-from fressdet_export.ops import backbone, head, routing
+from fressdet_export.ops import backbone, head, pixels, routing
 from fressdet_trt.kernels import NODE_ATTRIBUTES, PLUGIN_OPS
 
 _IR_VERSION = 9
@@ -32,14 +34,16 @@ class Form(Enum):
     BODIES = "bodies"  # the same, but with nothing on the nodes that would call a plugin
 
 
-class _Network:
-    def __init__(self, checkpoint: Checkpoint, form: Form, half: bool) -> None:
+class _Graph:
+    """Nodes, and the function bodies of the custom ops among them."""
+
+    def __init__(self, form: Form, half: bool) -> None:
         self.g, self.functions = Builder(half), dict[str, onnx.FunctionProto]()
         self.shapes: list[onnx.ValueInfoProto] = []
-        self._folded, self._form = Folded(checkpoint), form
+        self._form = form
 
     def call(self, layer: str, body: Callable[..., Any], *inputs: Any, **attributes: int) -> Any:
-        """The op is named after its body: `spectral_warp` gives `SpectralWarp`."""
+        """Add an op, and return its outputs. It is named after its body: `spectral_warp` gives `SpectralWarp`."""
         op_type = body.__name__.title().replace("_", "")
         self.g.scope = layer
         if self._form is not Form.FUSED and op_type not in PLUGIN_OPS:
@@ -53,6 +57,14 @@ class _Network:
             shape: list[int | str] = ["batch", f"{layer}.rows", f"{layer}.cols", sizes.SLOTS, f"{layer}.width"]
             self.shapes += [_tensor(name, *shape) for name in (inputs[0], outputs[0])]
         return outputs if len(outputs) > 1 else outputs[0]
+
+
+class _Network(_Graph):
+    """The layers in order. Each method adds one, and returns its output."""
+
+    def __init__(self, checkpoint: Checkpoint, form: Form, half: bool) -> None:
+        super().__init__(form, half)
+        self._spec, self._folded = checkpoint.spec, Folded(checkpoint)
 
     def stage(self, index: int, feature: Value) -> Any:
         name, folded = f"backbone.stages.{index}", self._folded
@@ -90,20 +102,40 @@ class _Network:
         return self.call(name, routing.consistency_gate, feature, spectral, clustered, kernel, bias, groups=len(kernel))
 
     def head(self, level: int, feature: Value) -> list[Value]:
+        """Return the level's scores, sides and angles; or for an engine, only the three branches' logits, joined."""
+
         def branch(kind: str, body: Callable[..., Value], *inputs: Any) -> Any:
             weights = self._folded.branch(f"heads.{level}", kind)
             return self.call(f"heads.{level}", body, feature, *inputs, *weights, groups=len(weights[1]))
 
+        if self._form is not Form.FUSED:
+            slots = (branch(kind, head.slot_logits) for kind in ("box", "angle"))
+            return [self.g("Concat", branch("class", head.class_logits), *slots, axis=1)]
         scores = branch("class", head.class_branch)
-        threshold = THRESHOLD_INPUT if self._form is Form.FUSED else 0.0
         return [
             scores,
-            branch("box", head.box_branch, scores, threshold),
-            branch("angle", head.angle_branch, scores, threshold),
+            branch("box", head.box_branch, scores, THRESHOLD_INPUT),
+            branch("angle", head.angle_branch, scores, THRESHOLD_INPUT),
         ]
 
-    def build(self) -> None:
-        c2 = self.stage(0, self.call("backbone.lift", backbone.lift, IMAGE_INPUT, *self._folded.lift()))
+    def outputs(self, levels: list[list[Value]]) -> list[Value]:
+        """Join the levels. An engine then transposes and casts once, for all levels and branches."""
+        if self._form is Form.FUSED:
+            return [self.g("Concat", *parts, axis=1) for parts in zip(*levels, strict=True)]
+        logits = self.g("Concat", *(joined for (joined,) in levels), axis=2)
+        return head.outputs(self.g, logits, len(self._spec.classes))
+
+    def image(self, intake: Intake) -> str:
+        """Return the name of the float32 image."""
+        if not intake.is_integer:
+            return IMAGE_INPUT
+        self.g.scope = FILLED_PIXELS
+        filled = pixels.filled_pixels(self.g, IMAGE_INPUT, VALID_INPUT, self._spec.fill, intake.in_bytes)
+        self.g.rename(filled, FILLED_PIXELS)
+        return FILLED_PIXELS
+
+    def build(self, intake: Intake) -> None:
+        c2 = self.stage(0, self.call("backbone.lift", backbone.lift, self.image(intake), *self._folded.lift()))
         c3 = self.stage(1, self.merge(0, c2))
         c4 = self.stage(2, self.merge(1, c3))
         c5 = self.stage(3, self.merge(2, c4))
@@ -117,12 +149,12 @@ class _Network:
         p4 = self.recow(2, self.down(0, p3, middle))
         levels.append(self.head(1, p4))
         levels.append(self.head(2, self.recow(3, self.down(1, p4, c5))))
-        for name, parts in zip(Prediction._fields, zip(*levels, strict=True), strict=True):
-            self.g.rename(self.g("Concat", *parts, axis=1), name)
+        for name, output in zip(Prediction._fields, self.outputs(levels), strict=True):
+            self.g.rename(output, name)
 
 
-def _tensor(name: str, *shape: int | str) -> onnx.ValueInfoProto:
-    return helper.make_tensor_value_info(name, TensorProto.FLOAT, shape)
+def _tensor(name: str, *shape: int | str, dtype: DTypeLike = np.float32) -> onnx.ValueInfoProto:
+    return helper.make_tensor_value_info(name, helper.np_dtype_to_tensor_dtype(np.dtype(dtype)), shape)
 
 
 def _function(
@@ -144,24 +176,52 @@ def _function(
     )
 
 
-def build_model(checkpoint: Checkpoint, form: Form = Form.FUSED, half: bool = False) -> onnx.ModelProto:
-    spec, network = checkpoint.spec, _Network(checkpoint, form, half)
-    network.build()
-
-    inputs, constants = [_tensor(IMAGE_INPUT, "batch", len(spec.bands), "rows", "cols")], network.g.constants
-    if form is Form.FUSED:  # an input with an initialiser is optional, and this default keeps every anchor
-        inputs.append(_tensor(THRESHOLD_INPUT))
-        constants.append(numpy_helper.from_array(np.zeros((), np.float32), THRESHOLD_INPUT))
-    widths = (len(spec.classes), sizes.SLOTS, sizes.SLOTS)
-    outputs = [_tensor(name, "batch", "anchors", width) for name, width in zip(Prediction._fields, widths, strict=True)]
-    model = helper.make_model(
-        helper.make_graph(network.g.nodes, "FressDet", inputs, outputs, constants, value_info=network.shapes),
-        functions=list(network.functions.values()),
+def _model(graph: onnx.GraphProto, functions: Iterable[onnx.FunctionProto]) -> onnx.ModelProto:
+    return helper.make_model(
+        graph,
+        functions=list(functions),
         opset_imports=[helper.make_opsetid("", OPSET), helper.make_opsetid(DOMAIN, DOMAIN_VERSION)],
         ir_version=_IR_VERSION,
         producer_name="fressdet",
         producer_version=__version__,
     )
-    header = write_header(spec, FORMAT_VERSION, precision="float16" if half else "float32", form=form.value)
+
+
+def build_ops_model(
+    calls: Mapping[str, tuple[Any, ...]],
+    inputs: Mapping[str, tuple[tuple[int | str, ...], DTypeLike]],
+    form: Form,
+    half: bool,
+) -> onnx.ModelProto:
+    """Return a graph of lone ops. `calls` has each output's body and inputs, of which the first has its shape."""
+    ops, outputs = _Graph(form, half), []
+    for name, (body, first, *others) in calls.items():
+        ops.g.rename(ops.call(name, body, first, *others), name)
+        shape, dtype = inputs[first]
+        outputs.append(_tensor(name, *shape, dtype=dtype))
+    declared = [_tensor(name, *shape, dtype=dtype) for name, (shape, dtype) in inputs.items()]
+    return _model(helper.make_graph(ops.g.nodes, "ops", declared, outputs, ops.g.constants), ops.functions.values())
+
+
+def build_model(
+    checkpoint: Checkpoint, form: Form = Form.FUSED, half: bool = False, pixel_type: str = "float32"
+) -> onnx.ModelProto:
+    """Return the checkpoint's network, which takes an image of `pixel_type`. With `half`, features are float16."""
+    spec, network = checkpoint.spec, _Network(checkpoint, form, half)
+    intake = Intake(pixel_type, for_tensorrt=form is not Form.FUSED)
+    network.build(intake)
+
+    shapes = intake.inputs("batch", len(spec.bands), "rows", "cols")
+    inputs = [_tensor(name, *shape, dtype=dtype) for name, (shape, dtype) in shapes.items()]
+    constants = network.g.constants
+    if form is Form.FUSED:  # an input with an initialiser is optional, and this default keeps every anchor
+        inputs.append(_tensor(THRESHOLD_INPUT))
+        constants.append(numpy_helper.from_array(np.zeros((), np.float32), THRESHOLD_INPUT))
+    widths = (len(spec.classes), sizes.SLOTS, sizes.SLOTS)
+    outputs = [_tensor(name, "batch", "anchors", width) for name, width in zip(Prediction._fields, widths, strict=True)]
+    graph = helper.make_graph(network.g.nodes, "FressDet", inputs, outputs, constants, value_info=network.shapes)
+    model = _model(graph, network.functions.values())
+    precision = "float16" if half else "float32"
+    header = write_header(spec, FORMAT_VERSION, precision=precision, form=form.value, input=pixel_type)
     helper.set_model_props(model, {METADATA_KEY: header})
     return model

@@ -7,11 +7,15 @@ from fressdet.errors import ModelError
 from fressdet.model.checkpoint import Checkpoint
 from fressdet.model.locate import open_checkpoint
 from fressdet.runtime.onnx_runner import OnnxRunner
+from fressdet.runtime.ort import onnxruntime
+from fressdet_export.cases import RAGGED_SHAPE, Case
 from fressdet_export.graph import Form, build_model
-from fressdet_export.parity import FLOAT16, FLOAT32, Case, Parity, check_parity
+from fressdet_export.parity import FLOAT16, FLOAT32, Parity, check_parity
+from fressdet_export.plugin_probe import PluginProbe
 
 
 def open_exportable(model: str) -> Checkpoint:
+    """Return the model's checkpoint. Raises ModelError if it is one of the paper's variants, which have no export."""
     checkpoint = open_checkpoint(model)
     if variations := checkpoint.spec.architecture.variations:
         named = ",".join(f"{key}={value}" for key, value in variations.items())
@@ -22,10 +26,25 @@ def open_exportable(model: str) -> Checkpoint:
 
 
 def export_onnx(
-    checkpoint: Checkpoint, name: str, cases: Sequence[Case], form: Form = Form.FUSED, half: bool = False
+    checkpoint: Checkpoint,
+    name: str,
+    cases: Sequence[Case],
+    form: Form = Form.FUSED,
+    half: bool = False,
+    pixel_type: str = "float32",
 ) -> tuple[bytes, dict[str, Parity]]:
-    """The file's bytes, and how it matched with the function bodies and with the native ops."""
-    model = build_model(checkpoint, form, half).SerializeToString()
-    builds = dict.fromkeys([native.STOCK] if half else [native.STOCK, native.default_build()])
+    """Return the file's bytes, and how it matched with the function bodies and with the native ops.
+
+    Raises:
+        ModelError: It does not match the checkpoint.
+    """
+    if form is not Form.FUSED:
+        probe = PluginProbe(checkpoint.spec.architecture.widths, half)
+        session = onnxruntime.InferenceSession(
+            probe.model(form).SerializeToString(), providers=["CPUExecutionProvider"]
+        )
+        probe.check(lambda feeds, outputs: session.run(list(outputs), feeds), (2, *RAGGED_SHAPE), name)
+    model = build_model(checkpoint, form, half, pixel_type).SerializeToString()
+    builds = dict.fromkeys([native.STOCK, native.default_build()] if form is Form.FUSED else [native.STOCK])
     tolerance = FLOAT16 if half else FLOAT32
     return model, {build: check_parity(OnnxRunner(model, name, build), cases, tolerance, name) for build in builds}

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
@@ -11,118 +10,118 @@ from numpy.typing import NDArray
 from fressdet.errors import ModelError
 from fressdet.geometry.boxes import canonical
 from fressdet.geometry.overlap import iou_matrix, paired_iou
-from fressdet.model.checkpoint import Checkpoint
 from fressdet.model.decode import Prediction, anchor_grid, decode_boxes
 from fressdet.model.spec import ModelSpec
 from fressdet.pipeline.candidates import decode_tile
-from fressdet.pipeline.options import Options
 from fressdet.pipeline.runner import Runner
-from fressdet.pipeline.scan import Scan
-from fressdet.raster.reader import ImageLike, open_source
-from fressdet.raster.window import Window
-from fressdet.synthetic.sample import sample_for
-from fressdet_export.reference import Reference
-
-Pixels = NDArray[np.float32]
+from fressdet.spelling import option
+from fressdet_export.cases import Case
+from fressdet_export.rounding import ANCHOR_GROUPS, typical_errors
 
 _FEWEST_CANDIDATES = 20
-_ROUTING_MARGIN = 3e-6  # a score nearer zero than this may fall either way in float32
-_NUDGES = 8
-_IMAGE_TILE = 256
+_VARIANTS = 3
+_TIMES_NOISE = 4.0  # two sound ways of rounding differ by up to 2 times, and a dead plugin gives more than 10
 
 
 class Tolerance(NamedTuple):
     outputs: float  # scores, and sides and angle logits relative to 1 + their size
     iou: float
     share: float  # of anchors and of boxes that must be within the two above
+    is_rounded: bool = False  # so that the median error is also held to the model's own rounding noise
 
 
 # A trained warp can be steep enough to turn float32's rounding into 1e-3, in PyTorch as much as here.
 FLOAT32 = Tolerance(outputs=1e-2, iou=0.99, share=1.0)
-# Rounding flips some routing decisions, and each flip moves the outputs near it.
-FLOAT16 = Tolerance(outputs=5e-2, iou=0.85, share=0.9)
-
-
-class Case(NamedTuple):
-    name: str
-    pixels: Pixels
-    expected: Prediction
+# The measured noise sets the limit that a fault meets. These numbers only refuse a model that float16 does not suit.
+FLOAT16 = Tolerance(outputs=5e-2, iou=0.85, share=0.9, is_rounded=True)
 
 
 class Parity(NamedTuple):
+    """How closely a backend matched."""
+
     tiles: tuple[str, ...]
     boxes: int
     largest_error: float
     least_iou: float
+    times_noise: float | None = None  # the worst median error, over that of float16's rounding
 
     def __str__(self) -> str:
-        return (
+        text = (
             f"{self.boxes} boxes on the {', '.join(self.tiles)} tiles agree to IoU {self.least_iou:.4f}, "
             f"and every anchor's outputs to {self.largest_error:.1e}"
         )
+        if self.times_noise is not None:
+            text += f"; the median error is {self.times_noise:.1f} times float16's noise, of {_TIMES_NOISE:g} allowed"
+        return text
 
 
-def parity_cases(checkpoint: Checkpoint, images: Sequence[ImageLike] = ()) -> list[Case]:
-    """Without a real tile in the checkpoint or in `images`, a synthetic one stands in."""
-    spec = checkpoint.spec
-    tiles = {"real": checkpoint.probe} if checkpoint.probe is not None else {}
-    tiles |= {f"given {number}": _centre_of(image, spec) for number, image in enumerate(images, 1)}
-    tiles = tiles or {"synthetic": sample_for(spec, 128, 128).astype(np.float32)}
-    high = spec.value_range[1]
-    ceiling = next((top for top in (1, 255, 4095, 65535) if high <= top), high)
-    tiles["blank"] = np.zeros((len(spec.bands), 64, 128), np.float32)
-    tiles["saturated"] = np.full((len(spec.bands), 64, 64), ceiling, np.float32)
-
-    reference, cases = Reference(checkpoint), []
-    nudge = np.array([0.002 * band.deviation for band in spec.bands], np.float32)[:, None, None]
-    for name, tile in tiles.items():
-        for attempt in range(_NUDGES):
-            pixels = (tile + attempt * nudge)[None]
-            expected = reference.run(pixels)
-            if reference.closest_call > _ROUTING_MARGIN:
-                break
-        cases.append(Case(name, pixels, expected))
-    return cases
-
-
-def _centre_of(image: ImageLike, spec: ModelSpec) -> Pixels:
-    with closing(open_source(image)) as source:
-        view = Scan(spec, source, Options()).image
-        return view.read(
-            Window((view.rows - _IMAGE_TILE) // 2, (view.cols - _IMAGE_TILE) // 2, _IMAGE_TILE, _IMAGE_TILE), spec.fill
-        ).pixels
+def mismatch(name: str, cause: str, remedy: str = "") -> ModelError:
+    return ModelError(
+        f"{name}: its export differs from the checkpoint ({cause}), so nothing was written; "
+        f"{remedy}please report this, with the checkpoint"
+    )
 
 
 def check_parity(runner: Runner, cases: Sequence[Case], tolerance: Tolerance, name: str) -> Parity:
-    def fail(cause: str) -> ModelError:
-        return ModelError(
-            f"{name}: its export differs from the checkpoint ({cause}), so nothing was written; please report this, "
-            "with the checkpoint"
-        )
+    """Return how closely a runner matches the cases.
 
-    errors, overlaps = [], []
+    Raises:
+        ModelError: It strays beyond the tolerance, or nothing could be compared.
+    """
+    remedy = f"try {option('engine', 'fp32')}, and " if tolerance.is_rounded else ""
+    errors, overlaps, noises = [], [np.empty(0)], []
     for case in cases:
-        actual = runner.run(case.pixels)
-        for field, wanted, got in zip(Prediction._fields, case.expected, actual, strict=True):
-            if got.shape != wanted.shape or not np.isfinite(got).all():
-                raise fail(f"{field} on the {case.name} tile are not {wanted.shape} finite numbers")
-            error = (np.abs(got - wanted) / (1 + np.abs(wanted))).max(-1)
-            if (needed := np.quantile(error, tolerance.share)) > tolerance.outputs:
-                raise fail(
-                    f"{field} on the {case.name} tile are off by {needed:.2g}, and {tolerance.outputs:g} is allowed"
-                )
-            errors.append(error.max())
-        overlaps.append(_detection_overlaps(runner, case, tolerance))
-    ious = np.concatenate(overlaps) if overlaps else np.empty(0)
-    if not len(ious):
-        raise fail("no box could be compared")
+        # Among the many routing decisions of a large tile, some flip even in float32.
+        limits = FLOAT16 if case.oracle else tolerance
+        for number in range(_VARIANTS if limits.is_rounded else 1):
+            # One flipped decision can move most of a small tile. A fault moves all of its variants too.
+            verdict = _compare(runner, case.variant(number), limits)
+            if not verdict.fault:
+                break
+        else:
+            raise mismatch(name, verdict.fault or "", remedy)
+        errors.append(verdict.largest_error)
+        noises += [verdict.times_noise] * limits.is_rounded
+        if not case.oracle:
+            overlaps.append(_detection_overlaps(runner, case.variant(number), tolerance))
+    if not len(ious := np.concatenate(overlaps)):
+        raise mismatch(name, "no box could be compared")
     if (needed := np.quantile(ious, 1 - tolerance.share)) < tolerance.iou:
-        raise fail(f"boxes agree only to IoU {needed:.3f}, and {tolerance.iou:g} is needed")
-    return Parity(tuple(case.name for case in cases), len(ious), float(max(errors)), float(ious.min()))
+        raise mismatch(name, f"boxes agree only to IoU {needed:.3f}, and {tolerance.iou:g} is needed", remedy)
+    names = tuple(case.name for case in cases)
+    return Parity(names, len(ious), max(errors), float(ious.min()), max(noises, default=None))
+
+
+class _Verdict(NamedTuple):
+    fault: str | None = None
+    largest_error: float = 0.0
+    times_noise: float = 0.0
+
+
+def _compare(runner: Runner, case: Case, tolerance: Tolerance) -> _Verdict:
+    actual, largest = runner.run(case.pixels), 0.0
+    for field, wanted, got in zip(Prediction._fields, case.expected, actual, strict=True):
+        subject = f"{field} on the {case.name} tile"
+        if got.shape != wanted.shape or not np.isfinite(got).all():
+            return _Verdict(f"{subject} are not {wanted.shape} finite numbers")
+        error = (np.abs(got - wanted) / (1 + np.abs(wanted))).max(-1)
+        if (needed := np.quantile(error, tolerance.share, axis=1).max()) > tolerance.outputs:
+            return _Verdict(f"{subject} are off by {needed:.2g}, and {tolerance.outputs:g} is allowed")
+        largest = max(largest, float(error.max()))
+    if not tolerance.is_rounded:
+        return _Verdict(None, largest)
+    ratios = typical_errors(actual, case.expected, case.pixels.shape[2:]) / case.noise
+    if ratios.max() > _TIMES_NOISE:
+        output, group = np.unravel_index(ratios.argmax(), ratios.shape)
+        return _Verdict(
+            f"{Prediction._fields[output]} {ANCHOR_GROUPS[group]} of the {case.name} tile are off by "
+            f"{ratios.max():.3g} times float16's rounding noise, and {_TIMES_NOISE:g} is allowed"
+        )
+    return _Verdict(None, largest, float(ratios.max()))
 
 
 def _detection_overlaps(runner: Runner, case: Case, tolerance: Tolerance) -> NDArray[np.float64]:
-    """For each final box of either side, its IoU with its twin."""
+    """Return, for each final box of either side, its IoU with its twin."""
     spec, expected, shape = runner.spec, case.expected, case.pixels.shape[2:]
     # Both sides rank by the checkpoint's scores, just compared: on a blank tile, rounding would set the order.
     scores = expected.scores * _is_well_defined(expected, shape, spec, tolerance)[None, :, None]
@@ -138,7 +137,7 @@ def _detection_overlaps(runner: Runner, case: Case, tolerance: Tolerance) -> NDA
 def _is_well_defined(
     expected: Prediction, shape: tuple[int, ...], spec: ModelSpec, tolerance: Tolerance
 ) -> NDArray[np.bool_]:
-    """False where the angle is about to wrap, or its slots cancel, so that the checkpoint's own box is arbitrary."""
+    """Return False where the angle is about to wrap, or its slots cancel, so that even the right box is arbitrary."""
     sides, angles, anchors = expected.sides[0], expected.angles[0].astype(np.float64), anchor_grid(*shape)
     exact, *nudged = (
         canonical(decode_boxes(sides, angles + step, anchors, spec.architecture.decoding))

@@ -4,21 +4,27 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from fressdet import native
 from fressdet.errors import UsageError
 from fressdet.model.locate import Model, is_engine, is_exported, locate
+from fressdet.model.spec import ModelSpec
 from fressdet.publishing import write_and_warn
 from fressdet.runtime.devices import parse_device
 from fressdet.runtime.engine_file import Profile
+from fressdet.runtime.exported import PIXEL_TYPES
 from fressdet.runtime.gpu import Gpu
 from fressdet.spelling import option
 from fressdet.terminal import messages
+from fressdet_export.cases import parity_cases
 from fressdet_export.engine_export import EngineOptions, export_engine
 from fressdet_export.graph import Form
 from fressdet_export.onnx_export import export_onnx, open_exportable
-from fressdet_export.parity import parity_cases
 
 PathLike = str | os.PathLike[str]
+
+_FEWEST_LEVELS = 16  # a model whose values stay below this was trained on fractions
 
 
 def export(
@@ -26,6 +32,7 @@ def export(
     out: PathLike | None = None,
     *,
     engine: str | None = None,
+    input: str = "float32",
     plugins: bool = True,
     max_batch: int = 1,
     max_size: int = 1536,
@@ -40,6 +47,8 @@ def export(
         model: A checkpoint, a run's folder, the authors' `.pt` or a bundled name.
         out: The `.onnx` or `.engine` to write. By default the model's name, in the working folder.
         engine: "fp16" or "fp32" builds a TensorRT engine, or with an `.onnx` as `out` only its graph.
+        input: The type of the pixels that the file takes: "float32", "uint8" or "uint16". Integers spare the host
+            most of its work on a GPU. An engine that takes them refuses an image whose values are anything else.
         plugins: Whether the engine uses the CUDA plugins.
         max_batch: The engine's largest batch.
         max_size: The engine's largest tile side, a multiple of 64.
@@ -63,6 +72,8 @@ def export(
     out = Path(out or f"{locate(model).stem}.{'engine' if engine else 'onnx'}")
     if engine not in (None, "fp16", "fp32"):
         raise UsageError(f"{option('engine')} must be fp16 or fp32, not {engine!r}")
+    if input not in PIXEL_TYPES:
+        raise UsageError(f"{option('input')} must be float32, uint8 or uint16, not {input!r}")
     if not is_exported(out) or (is_engine(out) and not engine):
         raise UsageError(f"{out}: {option('out')} must end in .onnx, or in .engine together with {option('engine')}")
     gpu_number = parse_device(device)
@@ -74,14 +85,16 @@ def export(
     if out.exists() and any(os.path.exists(read) and out.samefile(read) for read in [str(locate(model)), *images]):
         raise UsageError(f"{out}: is a file that this export reads; choose another {option('out')}")
     checkpoint = open_exportable(name)
+    _check_pixel_type(checkpoint.spec, input, name, is_engine(out))
     cache = Path(timing_cache) if timing_cache else None
-    options = EngineOptions(engine or "fp32", plugins, Profile(max_batch, max_size), cache)
+    options = EngineOptions(engine or "fp32", plugins, Profile(max_batch, max_size), cache, input)
     gpu = Gpu(gpu_number, str(out)) if is_engine(out) else None
-    cases = parity_cases(checkpoint, images)
+    cases = parity_cases(checkpoint, images, input, ragged=engine is not None or input != "float32")
     if gpu:
         matches = {"TensorRT": export_engine(checkpoint, name, cases, options, gpu, out)}
     else:
-        data, parities = export_onnx(checkpoint, name, cases, options.form if engine else Form.FUSED, engine == "fp16")
+        form = options.form if engine else Form.FUSED
+        data, parities = export_onnx(checkpoint, name, cases, form, options.half, input)
         write_and_warn(out, data)
         matches = {
             "function bodies" if build == native.STOCK else native.describe(build): parity
@@ -90,3 +103,18 @@ def export(
     for runner, parity in matches.items() if not quiet else ():
         messages.print(f"{runner}: {parity}")
     return out
+
+
+def _check_pixel_type(spec: ModelSpec, pixel_type: str, name: str, is_for_engine: bool) -> None:
+    """Refuse a file that could never be given the imagery that its model was trained on."""
+    if pixel_type == "float32":
+        return
+    (low, high), remedy = spec.value_range, f"use {option('input', 'float32')}"
+    if not _FEWEST_LEVELS <= high <= np.iinfo(pixel_type).max or any(band.mean < 0 for band in spec.bands):
+        raise UsageError(
+            f"{name}: was trained on values from {low:.6g} to {high:.6g}, which {pixel_type} cannot hold; {remedy}"
+        )
+    if is_for_engine and spec.zoom != 1:
+        raise UsageError(
+            f"{name}: resizes every image by {spec.zoom:g}, so an engine gets fractions, not {pixel_type}; {remedy}"
+        )

@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import closing, suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,15 +19,15 @@ from fressdet.batch.workers import Collect, unexpected
 from fressdet.errors import FressDetError, InputError, ModelError, first_line
 from fressdet.loading import Hardware, load_backend, read_spec
 from fressdet.model.locate import Model, is_engine, locate, read_model_file
-from fressdet.pipeline.runner import Backend
+from fressdet.pipeline.runner import Backend, lanes_of
 from fressdet.pipeline.scan import Scan
 from fressdet.pipeline.tile_steps import TileResult, TileSteps
 from fressdet.pipeline.tiling import Tile
 from fressdet.pipeline.view import hints_for
-from fressdet.raster.image import Image
 from fressdet.raster.mosaic import MosaicSource
 from fressdet.raster.reader import Hints, absolute, open_with
 from fressdet.raster.source import Source
+from fressdet.runtime.devices import parse_device
 from fressdet.runtime.engine_file import read_engine, sidecar
 from fressdet.spelling import Spelling, spelled_as
 
@@ -44,19 +44,21 @@ class _ModelHolder(distributed.WorkerPlugin):
     def setup(self, worker: Any) -> None:
         self._hardware = replace(self._hardware, threads=self._hardware.threads or worker.state.nthreads)
         self._backend: Backend | None = None
-        self.lock = threading.Lock()  # one tile takes all the worker's threads, while its other tasks read
+        self._lock = threading.Lock()
 
     def backend(self) -> Backend:
         if self._version != __version__:
             raise ModelError(
                 f"a worker has FressDet {__version__}, and the job {self._version}; install one version everywhere"
             )
-        with self.lock:
+        with self._lock:
             if self._backend is None:
                 with tempfile.TemporaryDirectory() as folder:
                     for name, content in self._files.items():
                         Path(folder, name).write_bytes(content)
                     self._backend = load_backend(Path(folder, next(iter(self._files))), self._hardware)
+                # On a CPU one tile takes all the worker's threads, while its other tasks read.
+                self.turns = threading.Semaphore(lanes_of(self._backend))
             return self._backend
 
 
@@ -67,7 +69,7 @@ class _Block:
     name: str
     open: Callable[[], Source]
     shape: tuple[int, int]
-    steps: Callable[[Source], TileSteps]
+    steps: TileSteps  # detached
     tiles: Sequence[Tile]
 
 
@@ -92,32 +94,23 @@ def _run_block(holder: Any, block: _Block) -> _Answer:
     with closing(block.open()) as source:
         if (source.rows, source.cols) != block.shape:
             raise InputError(f"{source.name}: is another image on a worker; give every machine the same files")
-        steps = block.steps(source)
+        steps = block.steps.on(source)
         steps.expect(block.tiles)
         for tile in block.tiles:
-            patch = steps.read(tile)
-            with holder.lock:
+            patch = steps.read_for(backend, tile)
+            with holder.turns:
                 results.append(steps.detect(backend, tile, patch))
         return _Answer(results, source.failures if isinstance(source, MosaicSource) else {})
-
-
-def _steps_on(image: dict[str, Any], steps: dict[str, Any], source: Source) -> TileSteps:
-    return TileSteps(image=Image(source, **image), **steps)
 
 
 def _block_of(files: Sequence[str], hints: Hints, scan: Scan, tiles: Sequence[Tile]) -> _Block:
     source = scan.image.source
     if isinstance(source, MosaicSource):
-        layout = source.near(scan.image.stored_windows([tile.window for tile in tiles]))
+        layout = source.near(scan.image.stored_windows([scan.window_of(tile) for tile in tiles]))
         reopen: Callable[[], Source] = partial(MosaicSource, layout)
     else:
         reopen = partial(open_with, absolute(files), hints)
-    image, steps = (
-        {field.name: getattr(planned, field.name) for field in fields(kind)}
-        for planned, kind in ((scan.image, Image), (scan, TileSteps))
-    )
-    del image["source"], steps["image"]
-    return _Block(source.name, reopen, (source.rows, source.cols), partial(_steps_on, image, steps), list(tiles))
+    return _Block(source.name, reopen, (source.rows, source.cols), scan.detached(), list(tiles))
 
 
 class ClusterWorkers:
@@ -129,6 +122,7 @@ class ClusterWorkers:
         path = locate(model)
         self.spec, self._address = read_spec(path), address
         self.largest_side = read_engine(path)[1].profile.size if is_engine(path) else None
+        self.wants_one_shape = not is_engine(path) and parse_device(hardware.device or "cpu") is not None
         files = {file.name: read_model_file(file) for file in ([path, sidecar(path)] if is_engine(path) else [path])}
         self._holder = f"fressdet-{uuid.uuid4().hex}"
         try:

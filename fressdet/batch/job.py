@@ -25,7 +25,6 @@ from fressdet.pipeline.scan import Scan
 from fressdet.pipeline.tiling import Tile
 from fressdet.pipeline.view import hints_for, join_for
 from fressdet.publishing import write_keeping_edits
-from fressdet.raster.mosaic import MosaicSource
 from fressdet.raster.paths import with_companions
 from fressdet.raster.reader import open_with
 from fressdet.raster.source import Source
@@ -46,13 +45,22 @@ class Summary:
     failures: list[str] = field(default_factory=list)
 
 
+class _Plan(NamedTuple):
+    """How to run one input. It holds all that differs between a file and a mosaic, once it has been planned."""
+
+    scan: Scan
+    files: tuple[str, ...] = ()  # for a worker to open; a mosaic knows its own
+    images: int = 1  # that it counts as in the summary
+    after_block: Callable[[], None] = lambda: None
+
+
 @dataclass
 class _Task:
     """An input that is under way."""
 
     share: tuple[float, float]  # of the whole job: where it starts, and how much it is
     item: Input
-    scan: Scan
+    plan: _Plan
     tiles_left: int
     failure: InputError | None = None
 
@@ -73,6 +81,7 @@ class Job:
     _overlaps: Overlaps = field(default_factory=Overlaps)
 
     def run(self) -> None:
+        """Run every input, and count it in `summary`. A fault of one input is noted there too, and not raised."""
         self._check_region()
         started: deque[tuple[_Task, list[Tile], Collect]] = deque()
         for task, tiles in self._blocks():
@@ -104,26 +113,26 @@ class Job:
         return open_with(self._files(item), hints_for(self.workers.spec, self.options))
 
     def _blocks(self) -> Iterator[tuple[_Task, list[Tile]]]:
-        items = [MOSAIC] if self.options.mosaic else self.inputs
+        items, plan_of = ([MOSAIC], self._plan_mosaic) if self.options.mosaic else (self.inputs, self._plan_file)
         for number, item in enumerate(items):
             try:
                 with _blaming(item):
-                    scan = self._plan_mosaic() if item.is_mosaic else self._plan(item)
+                    plan = plan_of(item)
             except InputError as error:
                 self._fail(error)
                 continue
-            if scan:
-                finished = self.journal.finished_tiles(item.name)
+            if plan:
+                scan, finished = plan.scan, self.journal.finished_tiles(item.name)
                 tiles = [tile for tile in scan.tiles if (tile.row, tile.col) not in finished]
                 self.summary.tiles_resumed += len(scan.tiles) - len(tiles)
-                scan.expect(tiles)
+                scan.begin(tiles, self.workers.wants_one_shape)
                 size = self.workers.block_size
-                task = _Task((number / len(items), 1 / len(items)), item, scan, len(tiles))
+                task = _Task((number / len(items), 1 / len(items)), item, plan, len(tiles))
                 for start in range(0, max(len(tiles), 1), size):  # an empty block still finishes its input
                     yield task, tiles[start : start + size]
 
-    def _plan(self, item: Input) -> Scan | None:
-        """None if an earlier run finished it."""
+    def _plan_file(self, item: Input) -> _Plan | None:
+        """Return None if an earlier run finished it."""
         source = self._open(item)
         try:
             self.destination.check_spares(item, source.files(), self.region.areas)
@@ -134,7 +143,7 @@ class Job:
             if changed:
                 self.reporter.say(f"{item.name}: has changed since the last run, so it starts afresh")
             if not (stored and stored["stamps"] == stamps(self._outputs(item))):
-                return Scan(self.workers.spec, source, self.options, self.region)
+                return _Plan(Scan(self.workers.spec, source, self.options, self.region), self._files(item))
         except FressDetError:
             source.close()
             raise
@@ -143,8 +152,8 @@ class Job:
         self._count(1, stored["boxes"], stored["warnings"])
         return None
 
-    def _plan_mosaic(self) -> Scan | None:
-        """None if no file can be joined."""
+    def _plan_mosaic(self, whole: Input) -> _Plan | None:
+        """Return None if no file can be joined."""
         inputs = []
         for item in self.inputs:
             try:
@@ -155,25 +164,30 @@ class Job:
         self.summary.failures += map(str, refusals)
         if mosaic is None:
             return None
-        self.destination.check_spares(MOSAIC, mosaic.files(), self.region.areas)
+        self.destination.check_spares(whole, mosaic.files(), self.region.areas)
         scan = Scan(self.workers.spec, mosaic, self.options, self.region)
         mosaic.failures.clear()  # planning only samples; a tile that needs the damaged part will meet it again
-        if change := resume_mosaic(self.journal, MOSAIC.name, mosaic, scan):
+        if change := resume_mosaic(self.journal, whole.name, mosaic, scan):
             self.reporter.say(change)
-        return scan
+
+        def note_failed_members() -> None:
+            if new := [failure for failure in list(mosaic.failures.values()) if failure not in self.summary.failures]:
+                self.summary.failures += new
+                record_members(self.journal, whole.name, mosaic)
+
+        return _Plan(scan, images=len(mosaic.layout.members), after_block=note_failed_members)
 
     def _start(self, task: _Task, tiles: list[Tile]) -> Collect:
         if task.failure or not tiles:
             return list
-        return self.workers.start(() if task.item.is_mosaic else self._files(task.item), task.scan, tiles)
+        return self.workers.start(task.plan.files, task.plan.scan, tiles)
 
     def _collect(self, task: _Task, tiles: list[Tile], collect: Collect) -> None:
-        source = task.scan.image.source
+        scan = task.plan.scan
         try:
             with _blaming(task.item):
                 results = collect()
-            if isinstance(source, MosaicSource):
-                self._note_failed_members(source)
+            task.plan.after_block()
             for tile, result in zip(tiles, results, strict=False):
                 self.journal.add(task.item.name, tile, result)
                 self.summary.tiles_run += 1
@@ -181,25 +195,21 @@ class Job:
             task.failure = task.failure or error
         task.tiles_left -= len(tiles)
         start, size = task.share
-        self.reporter.progress(start + size * (1 - task.tiles_left / max(len(task.scan.tiles), 1)), task.item.stem)
+        self.reporter.progress(start + size * (1 - task.tiles_left / max(len(scan.tiles), 1)), task.item.stem)
         if task.tiles_left:
             return
         try:
             if task.failure:
                 raise task.failure
             with _blaming(task.item):
-                self._finish(task.item, task.scan)
+                self._finish(task.item, task.plan)
         except InputError as error:
             self._fail(error)
         finally:
-            source.close()
+            scan.image.source.close()
 
-    def _note_failed_members(self, mosaic: MosaicSource) -> None:
-        if new := [failure for failure in list(mosaic.failures.values()) if failure not in self.summary.failures]:
-            self.summary.failures += new
-            record_members(self.journal, MOSAIC.name, mosaic)
-
-    def _finish(self, item: Input, scan: Scan) -> None:
+    def _finish(self, item: Input, plan: _Plan) -> None:
+        scan = plan.scan
         source, destination, result_of = scan.image.source, self.destination, partial(self.journal.result, item.name)
         boxes = 0
 
@@ -226,7 +236,7 @@ class Job:
             self.journal.finish_input(
                 item.name, {"stamps": stamps(self._outputs(item)), "boxes": boxes, "warnings": result.warnings}
             )
-        self._count(len(source.layout.members) if isinstance(source, MosaicSource) else 1, boxes, result.warnings)
+        self._count(plan.images, boxes, result.warnings)
 
     def _outputs(self, item: Input) -> list[Path | None]:
         return [self.destination.file_of(item), *[self.destination.preview_of(item)] * self.with_preview]

@@ -11,6 +11,7 @@ from fressdet.errors import InputError, first_line
 from fressdet.loading import Hardware, load_backend
 from fressdet.model.locate import Model, is_engine, locate
 from fressdet.model.spec import ModelSpec
+from fressdet.pipeline.runner import lanes_of, wants_one_shape
 from fressdet.pipeline.scan import Scan, TileResult
 from fressdet.pipeline.tiling import Tile
 from fressdet.threads import usable_cpus
@@ -27,10 +28,11 @@ def unexpected(name: str, error: Exception) -> InputError:
 class Workers(Protocol):
     spec: ModelSpec
     largest_side: int | None
+    wants_one_shape: bool  # for all the tiles of an image
     block_size: int  # tiles handed over at a time
 
     def capacity(self) -> int:
-        """How many blocks to start before waiting for the first."""
+        """Return how many blocks to start before waiting for the first."""
         ...
 
     def start(self, files: Sequence[str], scan: Scan, tiles: Sequence[Tile]) -> Collect:
@@ -41,7 +43,7 @@ class Workers(Protocol):
 
 
 class LocalWorkers:
-    """One thread reads ahead, while two tiles run side by side with half of the cores each.
+    """One thread reads ahead, while two tiles run side by side: in a GPU's lanes, or on half of the cores each.
 
     Threads that share one tile wait for each other after every layer, and so for whichever the reader has displaced.
     """
@@ -51,8 +53,9 @@ class LocalWorkers:
     def __init__(self, model: Model, hardware: Hardware) -> None:
         threads = hardware.threads or usable_cpus()
         on_cpu = hardware.device == "cpu" or not (hardware.device or is_engine(locate(model)))
-        self._lanes = 2 if on_cpu and threads % 2 == 0 else 1
-        self._backend = load_backend(model, replace(hardware, threads=threads // self._lanes))
+        shares = 2 if on_cpu and threads % 2 == 0 else 1
+        self._backend = load_backend(model, replace(hardware, threads=threads // shares))
+        self._lanes, self.wants_one_shape = max(shares, lanes_of(self._backend)), wants_one_shape(self._backend)
         self.spec, self.largest_side = self._backend.spec, self._backend.largest_side
         return_freed_memory(self)
         self._reader = ThreadPoolExecutor(1, "fressdet-reader")
@@ -63,7 +66,7 @@ class LocalWorkers:
 
     def start(self, files: Sequence[str], scan: Scan, tiles: Sequence[Tile]) -> Collect:
         def begin(tile: Tile) -> Future[TileResult]:
-            patch = self._reader.submit(copy_context().run, scan.read, tile)
+            patch = self._reader.submit(copy_context().run, scan.read_for, self._backend, tile)
             return self._runners.submit(copy_context().run, lambda: scan.detect(self._backend, tile, patch.result()))
 
         results = list(map(begin, tiles))

@@ -10,7 +10,7 @@ from fressdet.native import survivors
 
 
 def decode_tile(prediction: Prediction, shape: tuple[int, ...], spec: ModelSpec, conf: float, iou: float) -> Detections:
-    """The boxes of a batch of one, whose input had `shape` (rows, cols), best first."""
+    """Return the boxes of a batch of one, whose input had `shape` (rows, cols), best first."""
     scores, sides, angles = (output[0] for output in prediction)
     # One flat pass is far quicker than a maximum over a short last axis.
     passing = np.flatnonzero(scores >= np.float32(conf)) // scores.shape[1]

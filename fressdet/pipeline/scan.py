@@ -1,7 +1,7 @@
 """One image on its way through one model."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import shapely
@@ -13,7 +13,7 @@ from fressdet.model.spec import ModelSpec
 from fressdet.pipeline.options import Options
 from fressdet.pipeline.region import Region
 from fressdet.pipeline.rescale import range_warnings
-from fressdet.pipeline.runner import Runner
+from fressdet.pipeline.runner import Runner, wants_one_shape
 from fressdet.pipeline.seams import core_of, settle
 from fressdet.pipeline.tile_steps import TileResult as TileResult
 from fressdet.pipeline.tile_steps import TileSteps
@@ -47,7 +47,11 @@ class Scan(TileSteps):
             overlap = min(max(math.ceil(spec.object_length), _SMALLEST_OVERLAP), options.tile_size // 3)
         self.grid = lay_tiles(image, spec.architecture.size_multiple, options.tile, overlap)
         self.tiles = [] if self.is_missed else list(filter(self._may_count, self.grid.over(image.footprints())))
-        self.expect(self.tiles)
+
+    def begin(self, tiles: Sequence[Tile], one_shape: bool) -> None:
+        """Announce the tiles that will be read, in order. With `one_shape`, each is read as large as the largest."""
+        self.frame = self.grid.frame() if one_shape else None
+        self.expect(tiles)
 
     def _may_count(self, tile: Tile) -> bool:
         if self._region is None:
@@ -72,9 +76,12 @@ class Scan(TileSteps):
         return replace(found, warnings=self.warnings(results.values()))
 
     def run(self, runner: Runner) -> Detections:
-        return self.finish({tile: self.detect(runner, tile, self.read(tile)) for tile in self.tiles}).best_first()
+        """Run every tile, and return the image's boxes, best first."""
+        self.begin(self.tiles, wants_one_shape(runner))
+        return self.finish(dict(zip(self.tiles, self.results(runner, self.tiles), strict=True))).best_first()
 
     def warnings(self, results: Iterable[TileResult]) -> tuple[str, ...]:
+        """Return what was assumed about the image, and what looks wrong in the values that these tiles held."""
         low, high = math.inf, -math.inf
         for result in results:
             low, high = min(low, result.low), max(high, result.high)
@@ -95,7 +102,7 @@ class Scan(TileSteps):
 
 
 def class_ids(spec: ModelSpec, wanted: Iterable[int | str] | None) -> list[int]:
-    """Return the ids of classes given by name or by id. None is all of them."""
+    """Return the ids of classes given by name or by id. None is all of them. Raises UsageError for any other."""
     known = {str(index): index for index in range(len(spec.classes))}
     known |= {name: index for index, name in enumerate(spec.classes)}
     items = list(() if wanted is None else wanted) or spec.classes

@@ -27,7 +27,7 @@ def core_of(tile: Tile) -> Floats:
 
 
 def near_core(found: Detections, tile: Tile) -> Detections:
-    """Drops the boxes that a neighbour sees with more of their surroundings."""
+    """Drop the boxes that a neighbour sees with more of their surroundings."""
     keep = np.ones(len(found), bool)
     for centres, span in ((found.boxes[:, 0], tile.across), (found.boxes[:, 1], tile.down)):
         keep &= (centres > span.core_start - _CORE_SLACK) & (centres < span.core_stop + _CORE_SLACK)
@@ -35,7 +35,7 @@ def near_core(found: Detections, tile: Tile) -> Detections:
 
 
 def settle(found: Detections, tile: Tile, neighbours: Sequence[tuple[Detections, Tile]], iou: float) -> Detections:
-    """The tile's boxes, less those of which a neighbour has a better view."""
+    """Return the tile's boxes, less those of which a neighbour has a better view."""
     keep = np.ones(len(found), bool)
     for rival, other in neighbours:
         own, theirs = np.flatnonzero(_reaches(found, other)), rival[_reaches(rival, tile)]

@@ -1,10 +1,13 @@
 """What happens to one tile, on whichever thread or machine: it is read, and then run."""
 
 import math
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,11 +16,11 @@ from fressdet.detections import Detections
 from fressdet.errors import InputError
 from fressdet.model.spec import ModelSpec
 from fressdet.pipeline.candidates import decode_tile
-from fressdet.pipeline.runner import Runner, run_tiles
+from fressdet.pipeline.runner import Runner, in_memory_of, lanes_of, run_tiles
 from fressdet.pipeline.seams import near_core
-from fressdet.pipeline.tiling import Tile, trimmed
+from fressdet.pipeline.tiling import Frame, Tile, trimmed
 from fressdet.raster.image import INTEGER_TYPES, Image, Patch
-from fressdet.raster.source import Mask
+from fressdet.raster.source import Mask, Source
 from fressdet.raster.window import Window
 from fressdet.spelling import option
 
@@ -30,18 +33,31 @@ class TileResult(NamedTuple):
 
 @dataclass
 class TileSteps:
+    """All that was decided about an image, which is enough to read and run any of its tiles."""
+
     spec: ModelSpec
     image: Image
     conf: float
     iou: float
     class_ids: Sequence[int]
+    frame: Frame | None = None  # gives every tile one shape
+
+    def detached(self) -> "TileSteps":
+        """Return the steps without their open source, to be sent to another machine and given one there by `on`."""
+        return self.on(cast(Source, None))
+
+    def on(self, source: Source) -> "TileSteps":
+        """Return the same steps on another opening of the image."""
+        image = replace(self.image, source=source)
+        return TileSteps(self.spec, image, self.conf, self.iou, self.class_ids, self.frame)
 
     def expect(self, tiles: Sequence[Tile]) -> None:
         """Announce the tiles that will be read, in order, so that each block of the file is decoded once."""
         self.image.expect([self.window_of(tile) for tile in tiles])
 
     def window_of(self, tile: Tile) -> Window:
-        return trimmed(tile.window, self._footprints)
+        """Return the pixels that the network sees for a tile."""
+        return self.frame.around(tile.window) if self.frame else trimmed(tile.window, self._footprints)
 
     def read(self, tile: Tile) -> Patch | None:
         """Return the tile's pixels, or None when it holds no data."""
@@ -52,9 +68,13 @@ class TileSteps:
         return patch if patch.valid.any() else None
 
     def detect(self, runner: Runner, tile: Tile, patch: Patch | None) -> TileResult:
+        """Return the boxes in what `read` gave. Raises InputError if the runner cannot take its values."""
         if patch is None:
             return TileResult(Detections())
-        prediction = run_tiles(runner, patch.pixels[None], patch.valid[None], self.conf)
+        try:
+            prediction = run_tiles(runner, patch.pixels[None], patch.valid[None], self.conf)
+        except InputError as error:
+            raise InputError(f"{self.image.source.name}: {error}") from error
         if not math.isfinite(prediction.scores.max()):
             raise InputError(
                 f"{self.image.source.name}: its values overflow the network; if the largest marks missing pixels, "
@@ -66,13 +86,32 @@ class TileSteps:
         found = replace(found, boxes=found.boxes + np.array([window.left, window.top, 0, 0, 0]))
         return TileResult(near_core(found, tile), *_value_range(patch))
 
+    def read_for(self, runner: Runner, tile: Tile) -> Patch | None:
+        """Read a tile into the memory from which this runner takes it fastest."""
+        with in_memory_of(runner):
+            return self.read(tile)
+
+    def results(self, runner: Runner, tiles: Sequence[Tile]) -> Iterator[TileResult]:
+        """Yield the tiles' results in order. This thread reads ahead while others keep the runner's lanes busy."""
+        lanes = lanes_of(runner)
+        if min(lanes, len(tiles)) <= 1:
+            yield from (self.detect(runner, tile, self.read_for(runner, tile)) for tile in tiles)
+            return
+        started = deque[Future[TileResult]]()
+        with ThreadPoolExecutor(lanes, "fressdet-runner") as pool:
+            for tile in tiles:
+                started.append(pool.submit(copy_context().run, self.detect, runner, tile, self.read_for(runner, tile)))
+                if len(started) > lanes:
+                    yield started.popleft().result()
+            yield from (result.result() for result in started)
+
     @cached_property
     def _footprints(self) -> NDArray[np.int64]:
         return self.image.footprints()
 
 
 def _on_data(found: Detections, valid: Mask) -> Mask:
-    """Whether most of a box lies on real pixels, judged at five points so that one bad pixel costs nothing."""
+    """Return whether most of a box lies on real pixels, judged at five points so that one bad pixel is harmless."""
     centres = found.boxes[:, None, :2]
     points = np.floor(np.concatenate([centres, (centres + found.corners) / 2], axis=1)).astype(np.intp)
     inside = points.clip(0, np.array(valid.shape[::-1]) - 1)

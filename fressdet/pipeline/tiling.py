@@ -47,6 +47,28 @@ class Tile(NamedTuple):
         return Window(down.start, across.start, down.stop - down.start, across.stop - across.start)
 
 
+class Frame(NamedTuple):
+    """The shape of a grid's largest tile, and the canvas that its tiles cover."""
+
+    rows: int
+    cols: int
+    canvas: Window
+
+    def around(self, window: Window) -> Window:
+        """Return a tile's window, grown to this shape toward the canvas's middle, where there are real pixels.
+
+        Tiles differ by whole periods of ReCoW's windows, so those stay where they were.
+        """
+        canvas = self.canvas
+        is_low, is_right = (
+            window.top + window.bottom > canvas.top + canvas.bottom,
+            window.left + window.right > canvas.left + canvas.right,
+        )
+        top = window.bottom - self.rows if is_low else window.top
+        left = window.right - self.cols if is_right else window.left
+        return Window(top, left, self.rows, self.cols)
+
+
 @dataclass(frozen=True)
 class Grid:
     down: list[Span]
@@ -59,6 +81,11 @@ class Grid:
         for row, down in enumerate(self.down):
             for col, across in enumerate(self.across):
                 yield Tile(row, col, down, across)
+
+    def frame(self) -> Frame:
+        rows, cols = (max(span.stop - span.start for span in spans) for spans in (self.down, self.across))
+        canvas = Window.between(self.down[0].start, self.across[0].start, self.down[-1].stop, self.across[-1].stop)
+        return Frame(rows, cols, canvas)
 
     def over(self, footprints: NDArray[np.int64]) -> list[Tile]:
         """Return the tiles that meet these rectangles, row by row. A far-flung survey has billions that do not."""
@@ -93,7 +120,7 @@ def trimmed(window: Window, footprints: NDArray[np.int64]) -> Window:
 
 
 def lay_tiles(image: Image, multiple: int, tile: int | None, overlap: int) -> Grid:
-    """With no size given, a narrow image gets oblong tiles of the default area, and so fewer seams."""
+    """Return the image's grid. With no size given, a narrow image gets oblong tiles, and so fewer seams."""
     sizes, short = (image.rows, image.cols), min(image.rows, image.cols)
     limits = [tile or DEFAULT_TILE] * 2
     if tile is None and short <= _LONGEST_UNCUT and max(sizes) > short:
@@ -105,7 +132,7 @@ def lay_tiles(image: Image, multiple: int, tile: int | None, overlap: int) -> Gr
 
 
 def spans(size: int, multiple: int, tile: int, overlap: int, odd_first: bool = False) -> list[Span]:
-    """Tiles of at most `tile` pixels that share at least `overlap`, which is at most half of it."""
+    """Return tiles of at most `tile` pixels that share at least `overlap`, which is at most half of it."""
     canvas = math.ceil(size / multiple) * multiple
     origin = -((canvas - size + odd_first) // 2)
     if canvas <= tile:
@@ -127,7 +154,7 @@ def spans(size: int, multiple: int, tile: int, overlap: int, odd_first: bool = F
 
 
 def _odd_pixel_goes_first(image: Image, axis: int) -> bool:
-    """Whether an odd pixel of padding goes above (axis 0), or to the left (axis 1).
+    """Return whether an odd pixel of padding goes above (axis 0), or to the left (axis 1).
 
     A fixed side would shift a turned image by one pixel. So the pixels choose the side, by a rule
     that gives the opposite answer for the mirrored image.

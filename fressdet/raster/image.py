@@ -98,9 +98,11 @@ class Image:
         """
         shape, inside = (len(fill), window.rows, window.cols), window.within(self.rows, self.cols)
         place = inside.slices(window.top, window.left)
-        valid = np.zeros(shape[1:], bool)
+        valid = buffers.preferred(shape[1:], bool)
+        if inside != window or self.is_resampled:
+            valid[:] = False
         if self.is_resampled or not (inside.rows and inside.cols):
-            pixels = np.empty(shape, np.float32)
+            pixels = buffers.preferred(shape, np.float32)
             for piece in self._pieces(inside) if inside.rows and inside.cols else ():
                 if not self.is_hole(piece):
                     place = piece.slices(window.top, window.left)
@@ -120,7 +122,7 @@ class Image:
             for target, plane in zip(pixels, stored.planes, strict=True):
                 target[place] = plane
             return Patch(pixels, valid)
-        pixels = np.empty(shape, np.float32)
+        pixels = buffers.preferred(shape, np.float32)
         rows, cols = place
         for margin in (
             np.s_[:, : rows.start],

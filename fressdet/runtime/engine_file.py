@@ -11,6 +11,7 @@ from fressdet.errors import ModelError, first_line
 from fressdet.model.locate import read_model_file
 from fressdet.model.spec import ModelSpec, read_header, write_header
 from fressdet.publishing import publish, staging
+from fressdet.runtime.exported import known_pixel_type
 
 FORMAT_VERSION = 2
 
@@ -36,11 +37,13 @@ class EngineInfo:
     capability: int  # 86 for an RTX 3090
     sha256: str
     command: str  # that builds it again
+    input: str = "float32"  # the type of its pixels
 
     @property
     def backend(self) -> str:
         ops = "plugins" if self.plugins else "function bodies"
-        return f"TensorRT {self.tensorrt}, {self.precision}, {ops}, on {self.gpu}"
+        pixels = "" if self.input == "float32" else f", {self.input} pixels"
+        return f"TensorRT {self.tensorrt}, {self.precision}, {ops}{pixels}, on {self.gpu}"
 
     def stale(self, name: str, cause: str) -> ModelError:
         return ModelError(f"{name}: {cause}; rebuild it with: {self.command}")
@@ -55,7 +58,10 @@ def sidecar(path: Path) -> Path:
 
 
 def write_engine(path: Path, plan: bytes, info: EngineInfo) -> None:
-    """The digest tells if a crash between the two renames left a plan with another's metadata."""
+    """Write the plan and its metadata.
+
+    The digest tells if a crash between the two renames left a plan with another's metadata.
+    """
     engine = {field.name: getattr(info, field.name) for field in fields(info)[1:]} | {"profile": vars(info.profile)}
     with staging(path) as folder:
         staged = {place: folder / place.name for place in (path, sidecar(path))}
@@ -66,6 +72,7 @@ def write_engine(path: Path, plan: bytes, info: EngineInfo) -> None:
 
 
 def read_engine(path: Path) -> tuple[bytes, EngineInfo]:
+    """Return the plan and its metadata. Raises ModelError if either is missing or damaged, or they do not match."""
     rebuild = f"rebuild it with: fressdet-export CHECKPOINT --engine fp16 --out {shlex.quote(str(path))}"
     if not sidecar(path).is_file():
         raise ModelError(f"{path}: has no {sidecar(path).name} beside it; copy that too, or {rebuild}")
@@ -76,6 +83,7 @@ def read_engine(path: Path) -> tuple[bytes, EngineInfo]:
         info = EngineInfo(spec, **header["engine"] | {"profile": Profile(**header["engine"]["profile"])})
     except (KeyError, TypeError) as error:
         raise ModelError(f"{sidecar(path)}: is damaged ({first_line(error)}); {rebuild}") from error
+    known_pixel_type(info.input, str(path))
     plan = read_model_file(path)
     if digest(plan) != info.sha256:
         raise info.stale(str(path), f"is truncated, or is not the engine that {sidecar(path).name} describes")

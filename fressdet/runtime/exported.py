@@ -1,5 +1,7 @@
 """What an exported file promises, for its writer and its readers."""
 
+from typing import NamedTuple
+
 from fressdet.errors import ModelError
 from fressdet.model.spec import METADATA_KEY, ModelSpec, read_header
 from fressdet.runtime.protobuf import fields, texts
@@ -8,12 +10,19 @@ FORMAT_VERSION = 2
 DOMAIN = "ai.fressdet"
 IMAGE_INPUT = "image"
 THRESHOLD_INPUT = "threshold"
+PIXEL_TYPES = ("float32", "uint8", "uint16")
 
 _MODEL_METADATA, _ENTRY_KEY, _ENTRY_VALUE = 14, 1, 2  # field numbers in onnx.proto
 
 
-def read_onnx_header(model: bytes, name: str) -> tuple[ModelSpec, bool]:
-    """Return the spec, and whether the graph is the fused one that the native ops run."""
+class OnnxHeader(NamedTuple):
+    spec: ModelSpec
+    is_fused: bool  # whether it is the graph that the native ops run, and not one for TensorRT
+    pixel_type: str
+
+
+def read_onnx_header(model: bytes, name: str) -> OnnxHeader:
+    """Return what an ONNX file says of itself. Raises ModelError if it is damaged, or is not ours."""
     try:
         entries = [field.value for field in fields(model) if field.number == _MODEL_METADATA]
         ours = [entry for entry in entries if texts(entry, _ENTRY_KEY) == [METADATA_KEY]]
@@ -21,4 +30,11 @@ def read_onnx_header(model: bytes, name: str) -> tuple[ModelSpec, bool]:
     except ValueError as error:
         raise ModelError(f"{name}: not a whole ONNX file ({error}); export it again with fressdet-export") from error
     spec, header = read_header(text, FORMAT_VERSION, name)
-    return spec, header.get("form") == "fused"
+    return OnnxHeader(spec, header.get("form") == "fused", known_pixel_type(header.get("input", "float32"), name))
+
+
+def known_pixel_type(pixel_type: str, name: str) -> str:
+    """Return the type that a file declares for its input. Raises ModelError unless this release can feed it."""
+    if pixel_type not in PIXEL_TYPES:
+        raise ModelError(f"{name}: takes pixels of type {pixel_type}, which this release cannot give; upgrade FressDet")
+    return pixel_type

@@ -1,6 +1,6 @@
 """ONNX Runtime: on the CPU with the native ops, or on CUDA."""
 
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 from fressdet import native
 from fressdet.errors import ModelError, first_line
 from fressdet.model.decode import Prediction
+from fressdet.runtime import onnx_cuda
 from fressdet.runtime.exported import IMAGE_INPUT, THRESHOLD_INPUT, read_onnx_header
 from fressdet.runtime.fusion import fuse, lift_feeds
+from fressdet.runtime.integer_input import Intake, UnfitPixelsError, as_integers, taking_floats
 from fressdet.runtime.ort import ForkSafeSession, onnxruntime
 from fressdet.spelling import option
 from fressdet.threads import usable_cpus
 
-_CUDA = "CUDAExecutionProvider"
 _FATAL_ONLY = 4  # failures reach us as exceptions, and would be printed twice
 
 
@@ -24,10 +25,14 @@ class OnnxRunner:
     """Safe to call from several threads, and in a forked child.
 
     `build` is one of `native.available()`, its fast twin, or `native.STOCK`. A graph that was edited after its export
-    runs on stock ONNX Runtime.
+    runs on stock ONNX Runtime. A graph that takes integers also runs other pixels, by a copy of it that takes floats.
+
+    Raises:
+        ModelError: ONNX Runtime cannot load the graph, or cannot run all of it on the GPU that was asked for.
     """
 
     largest_side: int | None = None
+    largest_batch = 1  # one tile already fills a CPU's cores, and on CUDA each size of batch would be one more shape
 
     def __init__(
         self,
@@ -38,16 +43,24 @@ class OnnxRunner:
         gpu: int | None = None,
         profile: Path | None = None,
     ) -> None:
-        self.spec, _ = read_onnx_header(model, name)
-        self.threads = threads or usable_cpus()
-        fused = fuse(model, self.spec) if gpu is None and build != native.STOCK else None
+        self.spec, is_fused, pixel_type = read_onnx_header(model, name)
+        self.threads, self._name = threads or usable_cpus(), name
+        self._intake = Intake(pixel_type, for_tensorrt=not is_fused)
+        fused = None
+        if gpu is None and build != native.STOCK:
+            plain = taking_floats(model) if self._intake.is_integer else model  # the native lift takes any type
+            fused = plain and fuse(plain, self.spec)
         model, build = (fused, build) if fused else (model, native.STOCK)
         self.build = build
         self.backend = native.describe(build) if gpu is None else f"ONNX Runtime on CUDA (GPU {gpu})"
-        self.is_native = self.takes_integers = build != native.STOCK
-        self.largest_batch = 1 if gpu is None else 4  # one tile already fills a CPU's cores
+        self.is_native = build != native.STOCK
+        self.takes_integers = self.is_native or self._intake.is_integer
+        self.lanes, self.wants_one_shape = (1, False) if gpu is None else (2, True)
         library = native.library_path(build) if self.is_native else None
-        self._session = ForkSafeSession(partial(_start_session, model, name, library, self.threads, gpu, profile))
+        start = partial(_start_session, model, name, library, self.threads, gpu, profile)
+        self._session = ForkSafeSession(start)
+        self._by_shape = None if gpu is None else onnx_cuda.SessionsByShape(self._session, start)
+        self._float_twin = cache(partial(_float_twin, model, name, self.threads, gpu))
         self._takes_threshold = any(
             value.name == THRESHOLD_INPUT for value in self.session.get_overridable_initializers()
         )
@@ -57,19 +70,41 @@ class OnnxRunner:
         return self._session.get()
 
     def run(self, pixels: NDArray[np.float32], threshold: float = 0.0) -> Prediction:
-        if not self.is_native:
-            return self._run({IMAGE_INPUT: pixels}, threshold)
-        everywhere = np.ones((len(pixels), *pixels.shape[2:]), bool)
-        return self._run(lift_feeds(pixels, everywhere), threshold)
+        if not self.takes_integers:
+            return self._run({IMAGE_INPUT: pixels}, pixels.shape, threshold)
+        return self.run_integers(pixels, np.ones((len(pixels), *pixels.shape[2:]), bool), threshold)
 
     def run_integers(self, pixels: NDArray[Any], valid: NDArray[np.bool_], threshold: float = 0.0) -> Prediction:
         """Run tiles as `pipeline.runner.run_tiles` describes, where `takes_integers` allows it."""
-        return self._run(lift_feeds(pixels, valid), threshold)
+        if self.is_native:
+            return self._run(lift_feeds(pixels, valid), pixels.shape, threshold)
+        try:
+            fitted = as_integers(pixels, valid, self.spec.fill, self._intake.pixel_type, self._name)
+        except UnfitPixelsError:
+            if (twin := self._float_twin()) is None:
+                raise
+            fill = np.array(self.spec.fill, np.float32)[:, None, None]
+            return twin.run(np.where(valid[:, None], pixels, fill).astype(np.float32), threshold)
+        return self._run(self._intake.feeds(*fitted), pixels.shape, threshold)
 
-    def _run(self, feeds: dict[str, NDArray[Any]], threshold: float) -> Prediction:
+    def _run(self, feeds: dict[str, NDArray[Any]], shape: tuple[int, ...], threshold: float) -> Prediction:
         if self._takes_threshold:
             feeds[THRESHOLD_INPUT] = np.array(threshold, np.float32)
-        return Prediction(*self.session.run(Prediction._fields, feeds))
+        if self._by_shape is None:
+            return Prediction(*self.session.run(Prediction._fields, feeds))
+        session = self._by_shape.get(shape)
+        try:
+            return Prediction(*session.run(Prediction._fields, feeds))
+        except Exception as error:  # cuDNN is loaded, and memory is taken, only by the first run
+            raise ModelError(
+                f"{self._name}: ONNX Runtime failed on CUDA ({first_line(error)}); if memory ran out, lower "
+                f"{option('tile')}, and else run: {onnx_cuda.INSTALL}"
+            ) from error
+
+
+def _float_twin(model: bytes, name: str, threads: int, gpu: int | None) -> OnnxRunner | None:
+    plain = taking_floats(model)
+    return OnnxRunner(plain, name, native.STOCK, threads, gpu) if plain else None
 
 
 def _start_session(
@@ -84,29 +119,17 @@ def _start_session(
     options.enable_mem_pattern = False  # it would keep one more block for each size of tile
     if profile:
         options.enable_profiling, options.profile_file_prefix = True, str(profile)
-    if gpu is not None:
-        _require_cuda(name)
+    providers = ["CPUExecutionProvider"] if gpu is None else onnx_cuda.prepare(options, gpu, name)
     try:
         if library:
             options.register_custom_ops_library(str(library))
-        providers = ["CPUExecutionProvider"] if gpu is None else [(_CUDA, {"device_id": gpu, "use_tf32": 0})]
         session = onnxruntime.InferenceSession(model, options, providers, enable_fallback=False)
     except Exception as error:  # its errors share no base class
-        raise ModelError(
-            f"{name}: ONNX Runtime cannot load it ({first_line(error)}); export it again with fressdet-export"
-        ) from error
-    if gpu is not None and _CUDA not in session.get_providers():
-        raise ModelError(
-            f"{name}: ONNX Runtime could not start CUDA on GPU {gpu}; install the NVIDIA driver and "
-            f"'onnxruntime-gpu[cuda,cudnn]', or use {option('device', 'cpu')}"
-        )
+        remedy = "export it again with fressdet-export"
+        if gpu is not None:
+            remedy = f"check GPU {gpu} and its driver with nvidia-smi, or {remedy}"
+        raise ModelError(f"{name}: ONNX Runtime cannot load it ({first_line(error)}); {remedy}") from error
+    session.disable_fallback()  # older releases ignore the keyword above
+    if gpu is not None:
+        onnx_cuda.check_placement(session, gpu, name)
     return session
-
-
-def _require_cuda(name: str) -> None:
-    if _CUDA not in onnxruntime.get_available_providers():
-        raise ModelError(
-            f"{name}: this ONNX Runtime has no CUDA; the two packages overwrite each other, so run "
-            "pip uninstall onnxruntime onnxruntime-gpu, then pip install 'onnxruntime-gpu[cuda,cudnn]'"
-        )
-    onnxruntime.preload_dlls()  # finds CUDA and cuDNN in NVIDIA's wheels

@@ -1,67 +1,36 @@
-"""Runs an engine with PyCUDA. It has run only against a simulated device, never on a GPU."""
+"""Runs tiles through a TensorRT engine. It has run only against a simulated device, never on a GPU."""
 
 import math
 import os
-import threading
 import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from fressdet.errors import ModelError, UsageError, first_line
 from fressdet.model.architecture import SLOTS
 from fressdet.model.decode import Prediction, anchor_grid
 from fressdet.runtime.engine_file import EngineInfo
+from fressdet.runtime.engine_session import EngineError, EngineSession, Tensors
 from fressdet.runtime.exported import IMAGE_INPUT
 from fressdet.runtime.gpu import Gpu
+from fressdet.runtime.integer_input import VALID_INPUT, Intake, as_integers
 from fressdet.spelling import option
 
-
-class _Session:
-    """All that lives on the device. Buffers are made once, for the profile's largest input."""
-
-    def __init__(self, plan: bytes, info: EngineInfo, name: str, gpu: Gpu) -> None:
-        trt, cuda = gpu.tensorrt, gpu.cuda
-        self.logger = trt.Logger(trt.Logger.WARNING)
-        self.runtime = trt.Runtime(self.logger)
-        self.engine = self.runtime.deserialize_cuda_engine(plan)
-        if self.engine is None:
-            raise info.stale(name, "TensorRT cannot load it (its log is above)")
-        self.context = self.engine.create_execution_context()
-        if self.context is None:
-            raise ModelError(
-                f"{name}: does not fit in the GPU's free memory; "
-                "rebuild it with fressdet-export and a lower --max-batch or --max-size"
-            )
-        self.stream = cuda.Stream()
-        self.host: dict[str, NDArray[np.float32]] = {}
-        self.device: dict[str, Any] = {}
-        size = info.profile.size
-        for tensor, shape in _shapes(info, (info.profile.batch, len(info.spec.bands), size, size)).items():
-            self.host[tensor] = cuda.pagelocked_empty(math.prod(shape), np.float32)
-            self.device[tensor] = cuda.mem_alloc(self.host[tensor].nbytes)
-            if not self.context.set_tensor_address(tensor, int(self.device[tensor])):
-                raise info.stale(name, f"has no tensor called {tensor}")
-
-    def release(self, gpu: Gpu, owner: int) -> None:
-        """In the reverse order of creation, and with the CUDA context current. Only the process `owner` can."""
-        if os.getpid() != owner:
-            return
-        with gpu.current():
-            for attribute in reversed(list(vars(self))):
-                delattr(self, attribute)
-
-
-def _shapes(info: EngineInfo, image: tuple[int, ...]) -> dict[str, tuple[int, ...]]:
-    anchors, widths = len(anchor_grid(*image[2:])), (len(info.spec.classes), SLOTS, SLOTS)
-    return {IMAGE_INPUT: image} | {
-        name: (image[0], anchors, width) for name, width in zip(Prediction._fields, widths, strict=True)
-    }
+_BLOCKS_FOR_READING = 3  # beside the tiles that run: one that waits, and two for the one being read and padded
 
 
 class TensorRtRunner:
-    """One stream and one set of pinned buffers, so calls from several threads take turns."""
+    """Safe to call from several threads. The calls of two threads overlap on the device.
+
+    Raises:
+        ModelError: The engine is for another TensorRT or GPU, or does not fit in the GPU's memory.
+    """
+
+    lanes = 2
 
     def __init__(self, plan: bytes, info: EngineInfo, name: str, gpu: Gpu) -> None:
         if info.tensorrt != gpu.tensorrt.__version__:
@@ -72,41 +41,83 @@ class TensorRtRunner:
             )
         self.spec, self._info, self._name, self._gpu = info.spec, info, name, gpu
         self.backend = info.backend
-        self.largest_batch = info.profile.batch
-        self.largest_side: int | None = info.profile.size
-        self._lock, self._process = threading.Lock(), os.getpid()
-        try:
-            with gpu.current():
-                self._session = _Session(plan, info, name, gpu)
-        except gpu.cuda.Error as error:
-            raise ModelError(
-                f"{name}: CUDA failed ({first_line(error)}); free GPU memory, "
-                "or rebuild it with fressdet-export and a lower --max-size"
-            ) from error
-        self.close = weakref.finalize(self, self._session.release, gpu, self._process)
+        self.largest_batch, side = info.profile.batch, info.profile.size
+        self.largest_side: int | None = side
+        self._intake, self._process = Intake(info.input, for_tensorrt=True), os.getpid()
+        self.takes_integers = self._intake.is_integer
+        inputs = self._intake.inputs(self.largest_batch, len(self.spec.bands), side, side)
+        with self._on_device():
+            self._session = EngineSession(plan, gpu, inputs, self._outputs(self.largest_batch, side, side), self.lanes)
+        self.close = weakref.finalize(self, _close, self._session, self._process)
+
+    def pinned(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any] | None:
+        """Return an empty array that the device copies from as it lies, or None if the engine has no use for one."""
+        pools = {self._intake.pixel_type: IMAGE_INPUT, "bool": VALID_INPUT}
+        kind = np.dtype(dtype)
+        pool = self._session.pools.get(pools.get(kind.name, ""))
+        if pool is None or math.prod(shape) * kind.itemsize > pool.block_bytes:
+            return None
+        if pool.would_exceed(self.lanes * self.largest_batch + _BLOCKS_FOR_READING):
+            return None
+        with self._on_device():
+            return pool.empty(shape, dtype)
 
     def run(self, pixels: NDArray[np.float32], threshold: float = 0.0) -> Prediction:
-        """The engine's head is dense, so `threshold` saves nothing."""
-        if os.getpid() != self._process:
-            raise UsageError(f"{self._name}: CUDA does not survive a fork; start worker processes with 'spawn'")
-        profile, session, cuda = self._info.profile, self._session, self._gpu.cuda
-        if len(pixels) > profile.batch or max(pixels.shape[2:]) > profile.size:
+        """Run filled tiles. The engine's head is dense, so `threshold` saves nothing."""
+        return self.run_integers(np.asarray(pixels, np.float32), np.ones(len(pixels), bool))
+
+    def run_integers(self, pixels: NDArray[Any], valid: NDArray[np.bool_], threshold: float = 0.0) -> Prediction:
+        """Run tiles as `pipeline.runner.run_tiles` describes, where `takes_integers` allows it."""
+        return self.run_apart([(pixels[index : index + 1], valid[index : index + 1]) for index in range(len(pixels))])
+
+    def run_apart(self, tiles: Sequence[tuple[NDArray[Any], NDArray[np.bool_]]], threshold: float = 0.0) -> Prediction:
+        """Run batches of one tile, each with its mask, as one batch. They are joined only on the device.
+
+        Raises:
+            UsageError: They are more or larger than the engine was built for.
+            UnfitPixelsError: The engine takes integers, and a value is no such integer.
+        """
+        profile, (rows, cols) = self._info.profile, tiles[0][0].shape[2:]
+        if len(tiles) > profile.batch or max(rows, cols) > profile.size:
             raise UsageError(
-                f"{self._name}: takes {profile.batch} tiles of up to {profile.size} px, not shape {pixels.shape}; "
-                f"lower {option('tile')} or {option('overlap')}, "
+                f"{self._name}: takes {profile.batch} tiles of up to {profile.size} px, not {len(tiles)} of "
+                f"{cols}x{rows}; lower {option('tile')} or {option('overlap')}, "
                 "or rebuild it with fressdet-export and a higher --max-size"
             )
-        shapes = _shapes(self._info, pixels.shape)
-        with self._lock, self._gpu.current():
-            host = {name: session.host[name][: math.prod(shape)] for name, shape in shapes.items()}
-            host[IMAGE_INPUT].reshape(pixels.shape)[:] = pixels
-            cuda.memcpy_htod_async(session.device[IMAGE_INPUT], host[IMAGE_INPUT], session.stream)
-            started = session.context.set_input_shape(IMAGE_INPUT, pixels.shape) and session.context.execute_async_v3(
-                session.stream.handle
-            )
-            for name in Prediction._fields:
-                cuda.memcpy_dtoh_async(host[name], session.device[name], session.stream)
-            session.stream.synchronize()
-            if not started:
-                raise self._info.stale(self._name, f"TensorRT could not run shape {pixels.shape} (its log is above)")
-            return Prediction(*(host[name].reshape(shapes[name]).copy() for name in Prediction._fields))
+        feeds = [self._feeds(*tile) for tile in tiles]
+        inputs = {name: [feed[name][0] for feed in feeds] for name in feeds[0]}
+        with self._on_device():
+            return Prediction(*self._session.run(inputs, self._outputs(len(tiles), rows, cols)))
+
+    def _feeds(self, pixels: NDArray[Any], valid: NDArray[np.bool_]) -> dict[str, NDArray[Any]]:
+        if not self._intake.is_integer:
+            return {IMAGE_INPUT: pixels.astype(np.float32, casting="no", copy=False)}
+        return self._intake.feeds(*as_integers(pixels, valid, self.spec.fill, self._intake.pixel_type, self._name))
+
+    def _outputs(self, batch: int, rows: int, cols: int) -> Tensors:
+        anchors, widths = len(anchor_grid(rows, cols)), (len(self.spec.classes), SLOTS, SLOTS)
+        return {
+            name: ((batch, anchors, width), np.float32) for name, width in zip(Prediction._fields, widths, strict=True)
+        }
+
+    @contextmanager
+    def _on_device(self) -> Iterator[None]:
+        """Turn the failures of TensorRT and CUDA into one line of ours."""
+        if os.getpid() != self._process:
+            raise UsageError(f"{self._name}: CUDA does not survive a fork; start worker processes with 'spawn'")
+        try:
+            yield
+        except EngineError as error:
+            raise self._info.stale(self._name, str(error)) from error
+        except (MemoryError, self._gpu.cuda.MemoryError) as error:
+            raise ModelError(
+                f"{self._name}: does not fit in the free memory ({first_line(error)}); free some of the GPU's, "
+                "or rebuild it with fressdet-export and a lower --max-batch or --max-size"
+            ) from error
+        except self._gpu.cuda.Error as error:
+            raise self._info.stale(self._name, f"CUDA failed ({first_line(error)})") from error
+
+
+def _close(session: EngineSession, owner: int) -> None:
+    if os.getpid() == owner:  # a forked child has no context
+        session.close()

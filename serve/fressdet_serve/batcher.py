@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fressdet.model.decode import Prediction
-from fressdet.pipeline.runner import Backend, run_tiles
+from fressdet.pipeline.runner import Backend, lanes_of, run_together, takes_integers
 
 
 class _Waiting(NamedTuple):
@@ -19,12 +19,17 @@ class _Waiting(NamedTuple):
 
 
 class Batcher:
-    """A runner for many threads. Tiles of one size that wait together run as one batch; none waits to fill it."""
+    """A runner for many threads. Tiles of one size that wait together run as one batch; none waits to fill it.
+
+    As many batches run at once as the backend has lanes, so a GPU copies one while it computes another.
+    """
 
     def __init__(self, backend: Backend) -> None:
         self.spec, self._backend = backend.spec, backend
         self._waiting: list[_Waiting] = []
-        self._turn, self._list = threading.Lock(), threading.Lock()
+        self._turns, self._list = threading.Semaphore(lanes_of(backend)), threading.Lock()
+        # Each thread converts its own tile, into the backend's memory, before it waits.
+        self.takes_integers, self.pinned = takes_integers(backend), getattr(backend, "pinned", None)
 
     def run(self, pixels: NDArray[np.float32], threshold: float = 0.0) -> Prediction:
         return self.run_integers(pixels, np.ones(len(pixels), bool), threshold)  # filled pixels need no mask
@@ -33,25 +38,28 @@ class Batcher:
         own = _Waiting(pixels, valid, threshold, Future())
         with self._list:
             self._waiting.append(own)
-        while not own.answer.done():
-            with self._turn:
-                if not own.answer.done():
-                    self._answer(self._oldest_batch())
+        while not own.answer.running() and not own.answer.done():
+            with self._turns:
+                if batch := self._oldest_batch(own):
+                    self._answer(batch)
         return own.answer.result()
 
-    def _oldest_batch(self) -> list[_Waiting]:
+    def _oldest_batch(self, own: _Waiting) -> list[_Waiting]:
+        """Take the next batch; or nothing, if another thread has taken this one's tile meanwhile."""
         with self._list:
+            if not any(item is own for item in self._waiting):
+                return []
             kinds = [(item.pixels.shape, item.pixels.dtype) for item in self._waiting]
             alike = [index for index, kind in enumerate(kinds) if kind == kinds[0]]
-            return [self._waiting.pop(index) for index in reversed(alike[: self._backend.largest_batch])]
+            batch = [self._waiting.pop(index) for index in reversed(alike[: self._backend.largest_batch])]
+            for item in batch:
+                item.answer.set_running_or_notify_cancel()
+            return batch
 
     def _answer(self, batch: list[_Waiting]) -> None:
         try:
-            pixels, valid = batch[0].pixels, batch[0].valid
-            if len(batch) > 1:
-                pixels = np.concatenate([item.pixels for item in batch])
-                valid = np.concatenate([item.valid for item in batch])
-            prediction = run_tiles(self._backend, pixels, valid, min(item.threshold for item in batch))
+            tiles = [(item.pixels, item.valid) for item in batch]
+            prediction = run_together(self._backend, tiles, min(item.threshold for item in batch))
         except Exception as error:
             if len(batch) == 1:
                 batch[0].answer.set_exception(error)

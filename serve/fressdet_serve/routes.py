@@ -8,13 +8,13 @@ from fastapi import APIRouter, Query, Request, Response
 from fressdet.detections import Detections
 from fressdet.outputs.geojson import to_geojson
 from fressdet.pipeline.scan import Scan, TileResult, class_ids
-from fressdet.pipeline.tiling import Tile
 from fressdet.pipeline.view import hints_for
 from fressdet.spelling import option
 from fressdet_serve.failures import STATUS_OF, TooLarge
 from fressdet_serve.metrics import Metrics
 from fressdet_serve.pictures import VIEW_HEADER, picture_response
 from fressdet_serve.schemas import DetectQuery, ErrorResponse, FeatureCollection, ImageQuery
+from fressdet_serve.tiles import run_scan
 from fressdet_serve.uploads import check_pixels
 from fressdet_serve.views import Views
 from fressdet_serve.worker import Worker
@@ -58,19 +58,18 @@ def image_routes(worker: Worker, views: Views, metrics: Metrics) -> APIRouter:
             scan = await visit.step("open", lambda: Scan(spec, source, options))
             check_pixels(source.name, scan.image.rows, scan.image.cols, worker.settings)
 
-            def run(tile: Tile) -> TileResult:
-                return scan.detect(worker.runner, tile, scan.read(tile))
+            count = 0
 
-            results, count = {}, 0
-            for tile in scan.tiles:
-                results[tile] = await visit.step("detect", partial(run, tile))
+            def count_boxes(result: TileResult) -> None:
+                nonlocal count
                 metrics.tiles.inc()
-                if (count := count + len(results[tile].found)) > _MOST_BOXES:
+                if (count := count + len(result.found)) > _MOST_BOXES:
                     raise TooLarge(
                         f"{source.name}: gives over {_MOST_BOXES} boxes; "
                         f"raise {option('conf')}, or use the batch command"
                     )
 
+            results = await run_scan(worker, visit, scan, count_boxes)
             found = await visit.step("answer", partial(scan.finish, results))
             metrics.boxes.inc(len(found))
             if query.format == "png":

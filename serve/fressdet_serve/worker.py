@@ -16,7 +16,7 @@ from starlette.requests import ClientDisconnect, Request
 
 from fressdet.errors import InputError
 from fressdet.pipeline.options import Options
-from fressdet.pipeline.runner import Backend
+from fressdet.pipeline.runner import Backend, lanes_of
 from fressdet.pipeline.view import hints_for
 from fressdet.raster.reader import Hints
 from fressdet.raster.source import Source
@@ -36,8 +36,8 @@ class Worker:
         self.backend, self.runner, self.settings = backend, Batcher(backend), settings
         self.admitted = 0
         self.ready = False
-        # A batch runs while the next is read. No more tiles than that are ever in memory.
-        turns = 2 * backend.largest_batch
+        # A batch runs in each lane while the next is read. No more tiles than that are ever in memory.
+        turns = (lanes_of(backend) + 1) * backend.largest_batch
         self.tile_turns, self.other_turns = asyncio.Semaphore(turns), asyncio.Semaphore(2)
         self.threads = ThreadPoolExecutor(turns + 2, "fressdet-worker")
 

@@ -7,6 +7,7 @@ from fressdet import Detector, ModelError
 from fressdet.model.locate import open_checkpoint
 from fressdet.variants.build import build_network
 from fressdet_export import parity
+from fressdet_export.cases import parity_cases
 from fressdet_export.fold import Folded
 from fressdet_export.reference import Reference
 from support import assert_same_boxes, golden, real_data
@@ -26,11 +27,14 @@ def test_the_reference_matches_pytorch_on_trained_weights(scene):
 
 def test_the_file_describes_itself_and_runs_in_stock_onnx_runtime(command, demo, scene, tmp_path):
     outcome = command("export", "demo")
-    assert (outcome.code, outcome.out) == (0, "demo.onnx\n") and "blank, saturated" in outcome.err
+    assert outcome.code == 0
+    assert outcome.out == "demo.onnx\n"
+    assert "blank, saturated" in outcome.err
     model = onnx.load(tmp_path / "demo.onnx")
     onnx.checker.check_model(model, full_check=True)
     custom = [node.op_type for node in model.graph.node if node.domain]
-    assert custom.count("SpectralWarp") == custom.count("HardRouting") == 4
+    assert custom.count("SpectralWarp") == 4
+    assert custom.count("HardRouting") == 4
     assert set(custom) == {function.name for function in model.functions}
     session = onnxruntime.InferenceSession(tmp_path / "demo.onnx")
     assert [value.name for value in session.get_inputs()] == ["image"]
@@ -40,7 +44,8 @@ def test_the_file_describes_itself_and_runs_in_stock_onnx_runtime(command, demo,
 
 def test_ships_matches_on_real_imagery(command):
     outcome = command("export", "ships", "--check-on", real_data("ships", "images", "val", "000022.png"))
-    assert outcome.code == 0 and "given 1" in outcome.err
+    assert outcome.code == 0
+    assert "given 1" in outcome.err
 
 
 @pytest.mark.parametrize("method", ["basis", "up", "scalars"])
@@ -48,7 +53,8 @@ def test_a_fault_in_the_folding_leaves_no_file(command, monkeypatch, tmp_path, m
     right = getattr(Folded, method)
     monkeypatch.setattr(Folded, method, lambda *arguments: right(*arguments) * 1.5)
     outcome = command("export", "demo")
-    assert outcome.code == 1 and "differs from the checkpoint" in outcome.err
+    assert outcome.code == 1
+    assert "differs from the checkpoint" in outcome.err
     assert not list(tmp_path.iterdir())
 
 
@@ -61,7 +67,7 @@ def test_boxes_that_go_wrong_only_above_a_threshold_fail_the_check():
             return prediction._replace(sides=prediction.sides * (1.2 if threshold > 0 else 1))
 
     with pytest.raises(ModelError, match="boxes agree only"):
-        parity.check_parity(Faulty(checkpoint), parity.parity_cases(checkpoint)[:1], parity.FLOAT32, "demo")
+        parity.check_parity(Faulty(checkpoint), parity_cases(checkpoint)[:1], parity.FLOAT32, "demo")
     with pytest.raises(ModelError, match="no box could be compared"):
         parity.check_parity(Faulty(checkpoint), [], parity.FLOAT32, "demo")
 

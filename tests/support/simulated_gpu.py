@@ -1,12 +1,13 @@
-"""Stand-ins for TensorRT and PyCUDA that run the plan, an ONNX file, on the CPU.
+"""A stand-in for TensorRT on `SimulatedCuda`. Its plan is the ONNX file itself, which it runs on the CPU.
 
-They hold our code to the rules that the real ones document: a current context on the calling thread,
-pinned memory for asynchronous copies, and no result before the stream is synchronised. They prove nothing of a GPU.
+Beside CUDA's rules, it holds each input to the engine's profile and to types that TensorRT has, and lets an execution
+context run on one stream at a time and be reshaped only at rest. It proves nothing of a GPU.
 """
 
 import enum
+import json
+import math
 import sys
-import threading
 from types import SimpleNamespace
 from unittest.mock import Mock
 
@@ -14,109 +15,131 @@ import numpy as np
 import onnx
 import onnxruntime
 
+from fressdet.model.locate import open_checkpoint
+from fressdet.runtime.engine_file import Profile, write_engine
+from fressdet.runtime.gpu import Gpu
+from fressdet_export.engine_export import EngineOptions, build_engine
+from support.simulated_cuda import Resource, SimulatedCuda
+
+_INPUT_TYPES = ("float32", "float16", "uint8")
+
 
 class SimulatedGpu:
+    """Puts itself in the place of `tensorrt` and `pycuda.driver`.
+
+    Attributes:
+        profiles: For each build, the smallest, tuned and largest shape of each input.
+        runs: The shapes of the inputs of each run.
+        start_session: From the engine's graph to what runs it. A test replaces it to break the engine.
+    """
+
     def __init__(self, monkeypatch):
-        self.memory, self.pinned, self.streams = {}, [], []
-        self.capability, self.plugins_found, self.distortion = (8, 6), True, 1.0
-        self._thread = threading.local()
-        context = SimpleNamespace(push=lambda: self._push(1), pop=lambda: self._push(-1))
-        device = SimpleNamespace(
-            retain_primary_context=lambda: context, name=lambda: "Simulated", compute_capability=lambda: self.capability
-        )
-        self.cuda = SimpleNamespace(
-            Error=OSError,
-            init=Mock(),
-            Device=lambda _: device,
-            Context=context,
-            Stream=self._stream,
-            pagelocked_empty=self._pin,
-            mem_alloc=self._allocate,
-            memcpy_htod_async=lambda address, host, stream: self._copy(
-                host, stream, self.memory[address][: host.size], host
-            ),
-            memcpy_dtoh_async=lambda host, address, stream: self._copy(
-                host, stream, host, self.memory[address][: host.size]
-            ),
-        )
-        self.config = Mock()
-        self.config.get_timing_cache().serialize.return_value = b"timings"
-        self.builder = Mock(
-            create_builder_config=lambda: self.config, build_serialized_network=lambda network, _: network.model
-        )
+        self.cuda, self.plugins_found = SimulatedCuda(), True
+        self.profiles, self.runs, self.network_flags = [], [], []
+        self.start_session = stock_session
         self.tensorrt = SimpleNamespace(
-            __version__="10.13.0",
+            __version__="10.15.1",
             Logger=Mock(),
-            Builder=lambda _: self.builder,
+            Builder=self._builder,
             BuilderFlag=Mock(),
             OnnxParser=self._parser,
             NetworkDefinitionCreationFlag=enum.IntEnum("Flag", {"STRONGLY_TYPED": 1}),
             Runtime=lambda _: SimpleNamespace(deserialize_cuda_engine=self._engine),
         )
-        for name, module in (
-            ("tensorrt", self.tensorrt),
-            ("pycuda.driver", self.cuda),
-            ("fressdet_trt.plugins", Mock()),
-        ):
+        modules = {"tensorrt": self.tensorrt, "pycuda.driver": self.cuda, "fressdet_trt.plugins": Mock()}
+        for name, module in modules.items():
             monkeypatch.setitem(sys.modules, name, module)
 
-    @property
-    def depth(self):
-        return getattr(self._thread, "depth", 0)
+    def open(self):
+        return Gpu(0, "the simulated device")
 
-    def _push(self, change):
-        self._thread.depth = self.depth + change
+    def _builder(self, _logger):
+        self.cuda.require_context()
+        profile, config = {}, Mock()
+        config.get_timing_cache().serialize.return_value = b"timings"
 
-    def _stream(self):
-        queue = []
+        def build(network, _config):
+            self.profiles.append(profile)
+            network.model.doc_string = json.dumps(profile)
+            return network.model.SerializeToString()
 
-        def synchronize():
-            assert self.depth
-            while queue:
-                queue.pop(0)()
-
-        self.streams.append(SimpleNamespace(handle=len(self.streams), queue=queue, synchronize=synchronize))
-        return self.streams[-1]
-
-    def _pin(self, size, dtype):
-        assert self.depth
-        self.pinned.append(np.empty(size, dtype))
-        return self.pinned[-1]
-
-    def _allocate(self, size):
-        assert self.depth
-        self.memory[len(self.memory) + 1] = np.empty(size // 4, np.float32)
-        return len(self.memory)
-
-    def _copy(self, host, stream, target, source):
-        assert self.depth and any(host.base is block for block in self.pinned)
-        stream.queue.append(lambda: np.copyto(target, source))
+        return SimpleNamespace(
+            create_network=lambda flags: self.network_flags.append(flags) or Mock(),
+            create_builder_config=lambda: config,
+            create_optimization_profile=lambda: SimpleNamespace(
+                set_shape=lambda name, *shapes: profile.update({name: shapes})
+            ),
+            build_serialized_network=build,
+        )
 
     def _parser(self, network, _logger):
-        def parse(model):
-            asking = [
-                node
-                for node in onnx.load_from_string(model).graph.node
-                if any(a.name == "plugin_namespace" for a in node.attribute)
-            ]
-            network.model, network.num_layers = model, len(asking) * self.plugins_found
+        def parse(data):
+            network.model = onnx.load_from_string(data)
+            nodes = network.model.graph.node
+            asking = [node for node in nodes if any(item.name == "plugin_namespace" for item in node.attribute)]
+            network.num_layers = len(asking) * self.plugins_found
             network.get_layer().type.name = "PLUGIN_V3"
-            return True
+            return all(_type_of(value).name in _INPUT_TYPES for value in network.model.graph.input)
 
-        return SimpleNamespace(parse=parse)
+        return SimpleNamespace(parse=parse, num_errors=0)
 
     def _engine(self, plan):
-        assert self.depth
-        session, addresses, shapes = onnxruntime.InferenceSession(plan), {}, {}
+        self.cuda.require_context()
+        return SimpleNamespace(create_execution_context=lambda: _ExecutionContext(self, onnx.load_from_string(plan)))
+
+
+class _ExecutionContext:
+    def __init__(self, gpu, model):
+        self._gpu, self._cuda, self._itself = gpu, gpu.cuda, Resource("the execution context")
+        self._profile, self._session = json.loads(model.doc_string), gpu.start_session(model)
+        self._types = {value.name: _type_of(value) for value in model.graph.input if value.name in self._profile}
+        self._outputs = [value.name for value in model.graph.output]
+        self._addresses, self._shapes = {}, {}
+
+    def set_tensor_address(self, name, address):
+        self._addresses[name] = address
+        return name in (*self._types, *self._outputs)
+
+    def set_input_shape(self, name, shape):
+        with self._cuda.lock:
+            is_at_rest = all(work.is_done for work, _ in self._itself.uses)
+        self._cuda.require(is_at_rest, "the execution context is reshaped while it runs")
+        self._shapes[name] = tuple(shape)
+        smallest, _, largest = self._profile[name]
+        return len(shape) == len(largest) and bool(np.all(np.clip(shape, smallest, largest) == shape))
+
+    def execute_async_v3(self, handle):
+        cuda, shapes, addresses = self._cuda, dict(self._shapes), dict(self._addresses)
+        if shapes.keys() != self._types.keys() or addresses.keys() != {*self._types, *self._outputs}:
+            return False
+        inputs = {
+            name: cuda.at(addresses[name], math.prod(shapes[name]) * dtype.itemsize)
+            for name, dtype in self._types.items()
+        }
 
         def compute():
-            image = self.memory[addresses["image"]][: np.prod(shapes["image"])].reshape(shapes["image"])
-            for output, values in zip(session.get_outputs(), session.run(None, {"image": image}), strict=True):
-                self.memory[addresses[output.name]][: values.size] = values.ravel() * self.distortion
+            feeds = {name: data.view(self._types[name]).reshape(shapes[name]) for name, (_, data) in inputs.items()}
+            for name, values in zip(self._outputs, self._session.run(self._outputs, feeds), strict=True):
+                cuda.at(addresses[name], values.nbytes)[1][:] = np.ascontiguousarray(values).ravel().view(np.uint8)
 
-        context = SimpleNamespace(
-            set_tensor_address=lambda name, address: addresses.update({name: address}) or True,
-            set_input_shape=lambda name, shape: shapes.update({name: shape}) or True,
-            execute_async_v3=lambda handle: self.streams[handle].queue.append(compute) or self.depth > 0,
-        )
-        return SimpleNamespace(create_execution_context=lambda: context)
+        written = [self._itself, *(cuda.at(addresses[name], 0)[0] for name in self._outputs)]
+        cuda.queue(cuda.streams[handle], compute, [memory for memory, _ in inputs.values()], written)
+        self._gpu.runs.append(shapes)
+        return True
+
+
+def write_unchecked_engine(gpu, model, folder, batch=1, size=256, **options):
+    """Return the path of a float32 engine. Its check, which takes most of an export's time, is left out."""
+    path, options = folder / "unchecked.engine", EngineOptions("fp32", profile=Profile(batch, size), **options)
+    write_engine(path, *build_engine(open_checkpoint(model), model, options, gpu.open(), path))
+    return path
+
+
+def stock_session(model):
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = 1, 3
+    return onnxruntime.InferenceSession(model.SerializeToString(), options)
+
+
+def _type_of(value):
+    return onnx.helper.tensor_dtype_to_np_dtype(value.type.tensor_type.elem_type)

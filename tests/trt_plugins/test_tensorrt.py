@@ -44,7 +44,9 @@ def test_the_plugins_register_are_created_and_match_the_nodes(tmp_path):
     for node in nodes:
         plugin, attributes = plugins[node.op_type], {item.name: item.s.decode() or item.i for item in node.attribute}
         assert attributes == {"plugin_namespace": plugin["namespace"], "plugin_version": plugin["version"], "aot": 1}
-        assert (len(node.input), len(node.output), []) == (plugin["inputs"], plugin["outputs"], plugin["fields"])
+        assert plugin["inputs"] == len(node.input)
+        assert plugin["outputs"] == len(node.output)
+        assert plugin["fields"] == []
         blocks, scalars = PLUGIN_OPS[node.op_type].launch((2, 5, 7, 4, 32))
         assert plugin["launch"] == [blocks, THREADS, *scalars]
         assert plugin["kernels"] == {
@@ -56,6 +58,7 @@ def test_the_plugins_register_are_created_and_match_the_nodes(tmp_path):
 
 @pytest.mark.skipif(not find_spec("tensorrt_rtx_libs"), reason="needs NVIDIA's wheels")
 def test_nvidias_builder_makes_a_float16_engine_from_the_bodies():
-    result = run_script("build_rtx_engine.py")
-    assert result["bytes"] > 5_000_000 and result["half_convolutions"] > 50
+    result = run_script("build_rtx_engine.py", "demo-small", "uint16")
+    assert result["bytes"] > 2_000_000
+    assert result["half_convolutions"] > 50
     assert "has 0 plugin layers, not 8" in result["without_plugins"]

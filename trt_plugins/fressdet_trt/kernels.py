@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 NAMESPACE = "fressdet"
 THREADS = 128  # a multiple of every stage's width
+_WINDOW = 4  # kSide in hard_routing.cu
 SOURCES = Path(__file__).parent / "cuda"
 
 # What TensorRT's parser needs on a node to prefer the ahead-of-time plugin to the function body.
@@ -39,7 +40,8 @@ def _warp_launch(shape: Sequence[Any]) -> Launch:
 
 def _routing_launch(shape: Sequence[Any]) -> Launch:
     batch, rows, cols, slots, width = shape
-    return Launch(batch * ((rows + 3) // 4) * ((cols + 3) // 4), (rows, cols, slots * width))
+    windows_down, windows_across = ((size + (_WINDOW - 1)) // _WINDOW for size in (rows, cols))
+    return Launch(batch * windows_down * windows_across, (rows, cols, slots * width))
 
 
 PLUGIN_OPS = {
@@ -49,4 +51,5 @@ PLUGIN_OPS = {
 
 
 def definitions(half: bool) -> list[str]:
+    """Return the compiler's flags that `element.cuh` reads."""
     return [f"-DFRESSDET_HALF={int(half)}", f"-DFRESSDET_THREADS={THREADS}"]

@@ -11,15 +11,31 @@ from fressdet.extras import require
 from fressdet.spelling import option
 from fressdet_trt.kernels import SOURCES, Kernel, definitions
 
+_INSTALL = "install it with: pip install 'nvidia-cuda-nvrtc>=13,<14' 'nvidia-cuda-runtime>=13,<14'"
+
 
 class Compiled(NamedTuple):
     ptx: str
+    cubin: bytes  # the GPU's own machine code
     log: str
+    version: tuple[int, int]  # of NVRTC
+
+    def for_driver(self, driver: tuple[int, int]) -> str | bytes:
+        """Return the form that a driver of this CUDA version loads.
+
+        TensorRT documents PTX and also takes a cubin. A driver rejects the PTX of a later NVRTC, such as PyTorch may
+        install, but it runs the cubin of any NVRTC with its major version.
+        """
+        return self.ptx if self.version <= driver else self.cubin
 
 
 @cache
 def compile_kernel(kernel: Kernel, half: bool, target: str, *more_options: str) -> Compiled:
-    """`target` is such as compute_86. One such as sm_86 also runs the assembler."""
+    """Return a kernel compiled for a `target` such as sm_86.
+
+    Raises:
+        FressDetError: NVRTC or its headers are missing, or it cannot compile for that GPU.
+    """
     nvrtc = require("cuda.bindings.nvrtc", "tensorrt")
     options = [
         f"--gpu-architecture={target}",
@@ -32,14 +48,15 @@ def compile_kernel(kernel: Kernel, half: bool, target: str, *more_options: str) 
     try:
         _, program = nvrtc.nvrtcCreateProgram(kernel.source.read_bytes(), kernel.source.name.encode(), 0, [], [])
     except RuntimeError as error:
-        raise FressDetError(
-            f"NVRTC cannot be loaded ({first_line(error)}); install it with pip install nvidia-cuda-nvrtc==13.0.88"
-        ) from error
+        raise FressDetError(f"NVRTC cannot be loaded ({first_line(error)}); {_INSTALL}") from error
 
-    def text(size_of: Any, fetch: Any) -> str:
+    def fetched(size_of: Any, fetch: Any) -> bytes:
         buffer = bytearray(size_of(program)[1])
         fetch(program, buffer)
-        return buffer.rstrip(b"\0").decode()
+        return bytes(buffer)
+
+    def text(size_of: Any, fetch: Any) -> str:
+        return fetched(size_of, fetch).rstrip(b"\0").decode()
 
     try:
         (status,) = nvrtc.nvrtcCompileProgram(program, len(options), [flag.encode() for flag in options])
@@ -49,7 +66,9 @@ def compile_kernel(kernel: Kernel, half: bool, target: str, *more_options: str) 
                 f"{kernel.source.name}: does not compile for {target} ({first_line(log or str(status))}); "
                 f"use {option('plugins', False)}"
             )
-        return Compiled(text(nvrtc.nvrtcGetPTXSize, nvrtc.nvrtcGetPTX), log)
+        _, major, minor = nvrtc.nvrtcVersion()
+        ptx = text(nvrtc.nvrtcGetPTXSize, nvrtc.nvrtcGetPTX)
+        return Compiled(ptx, fetched(nvrtc.nvrtcGetCUBINSize, nvrtc.nvrtcGetCUBIN), log, (major, minor))
     finally:
         nvrtc.nvrtcDestroyProgram(program)
 
@@ -60,4 +79,4 @@ def _headers() -> Path:
     for root in [*roots, Path(os.environ.get("CUDA_HOME", "/usr/local/cuda"))]:
         if (root / "include" / "cuda_fp16.h").is_file():
             return root / "include"
-    raise FressDetError("cuda_fp16.h was not found; install it with pip install 'nvidia-cuda-runtime==13.0.*'")
+    raise FressDetError(f"cuda_fp16.h was not found; {_INSTALL}")

@@ -1,8 +1,9 @@
-"""Registers the kernels as ahead-of-time TensorRT plugins. An engine holds their PTX, and runs without Python.
+"""Registers the kernels as ahead-of-time TensorRT plugins. An engine holds their code, and runs without Python.
 
 TensorRT reads the annotations of these functions, and accepts only the spellings from `typing`.
 """
 
+from itertools import product
 from typing import List, Tuple, TypeAlias, Union  # noqa: UP035
 
 import tensorrt as trt
@@ -16,15 +17,24 @@ AheadOfTime = Tuple[Union[str, bytes], Union[str, bytes], trtp.KernelLaunchParam
 Combinations = List[trtp.AutoTuneCombination]  # noqa: UP006
 Outputs = Tuple[trtp.TensorDesc]  # noqa: UP006
 
-_targets: list[str] = []  # the last is the GPU being built for
+_code: dict[tuple[Kernel, bool], str | bytes] = {}  # for the GPU being built for, in float32 and in float16
 
 
-def register_plugins(capability: int) -> None:
-    """`capability` is 86 for an RTX 3090. TensorRT's registry lasts as long as the process."""
-    if not _targets:
-        for op_type, kernel in PLUGIN_OPS.items():
-            _register(f"{NAMESPACE}::{op_type}", kernel)
-    _targets.append(f"compute_{capability}")
+def register_plugins(capability: int, driver: tuple[int, int] = (13, 0)) -> None:
+    """Compile the kernels, and add them to TensorRT's registry, which lasts as long as the process.
+
+    Args:
+        capability: 86 for an RTX 3090.
+        driver: The newest CUDA that the driver runs.
+
+    Raises:
+        FressDetError: They cannot be compiled. Inside the build, TensorRT would only log that.
+    """
+    is_first = not _code
+    compiled = {key: compile_kernel(*key, f"sm_{capability}") for key in product(PLUGIN_OPS.values(), (False, True))}
+    _code.update({key: kernel.for_driver(driver) for key, kernel in compiled.items()})
+    for op_type, kernel in PLUGIN_OPS.items() if is_first else ():
+        _register(f"{NAMESPACE}::{op_type}", kernel)
 
 
 def _register(plugin_id: str, kernel: Kernel) -> None:
@@ -43,7 +53,7 @@ def _register(plugin_id: str, kernel: Kernel) -> None:
         scalars = trtp.SymIntExprs(len(launch.scalars))
         for index, value in enumerate(launch.scalars):
             scalars[index] = trtp.SymInt32(value)
-        return kernel.name, compile_kernel(kernel, feature.dtype == trt.float16, _targets[-1]).ptx, parameters, scalars
+        return kernel.name, _code[kernel, feature.dtype == trt.float16], parameters, scalars
 
     trtp.register(plugin_id)(describe)
     trtp.autotune(plugin_id)(combinations)

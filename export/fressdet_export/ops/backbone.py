@@ -5,7 +5,7 @@ from onnx import TensorProto
 
 from fressdet.model.architecture import POOL_SIZE, SLOTS, WARP_EPSILON
 from fressdet_export.builder import Builder, Value
-from fressdet_export.ops.common import Groups, depthwise, from_planes, layer_norm, pointwise, silu, to_planes
+from fressdet_export.ops.common import Groups, depthwise, from_planes, layer_norm, mix, pointwise, silu, to_planes
 
 # For each cell of a 2x2 kernel and then each slot, which (slot, tap) product lands there.
 _TURNED_TAPS = np.stack(
@@ -21,7 +21,7 @@ def lift(g: Builder, image: Value, kernel: Value, bias: Value) -> Value:
 def warp_code(g: Builder, feature: Value, gain: Value, shift: Value, taps: Value, bias: Value) -> tuple[Value, Value]:
     """The normalised feature, and its float32 latent code."""
     normed = layer_norm(g, feature, gain, shift)
-    return normed, g.wide(from_planes(g, pointwise(g, to_planes(g, normed), taps, bias)))
+    return g.narrow(normed), mix(g, normed, taps, bias, wide=True)
 
 
 def spectral_warp(g: Builder, feature: Value, code: Value, basis: Value) -> Value:
@@ -56,31 +56,38 @@ def stage_mlp(
     *,
     groups: Groups,
 ) -> Value:
-    feature = g("Add", feature, from_planes(g, pointwise(g, to_planes(g, warped), project)))
-    hidden = g("Gelu", pointwise(g, to_planes(g, layer_norm(g, feature, gain, shift)), expand, expand_bias))
+    """Add the projected warp to the feature, and then the MLP of their sum."""
+    feature = g("Add", feature, mix(g, warped, project))
+    normed = g.narrow(layer_norm(g, feature, gain, shift))
+    hidden = g("Gelu", pointwise(g, to_planes(g, normed), expand, expand_bias))
     hidden = g("Gelu", depthwise(g, hidden, kernel, kernel_bias, groups))
     return g("Add", feature, from_planes(g, g("Gelu", pointwise(g, hidden, reduce, reduce_bias))))
 
 
 def patch_merge(g: Builder, feature: Value, first: Value, first_bias: Value, last: Value, last_bias: Value) -> Value:
-    def pool(values: Value) -> Value:
-        return g("AveragePool", values, kernel_shape=[2, 2], strides=[2, 2])
+    """Halve the rows and columns. Half of the channels are pooled and then mixed, and half the other way round."""
+    rows, cols = (g("Div", g("Shape", feature, start=axis, end=axis + 1), [2]) for axis in (1, 2))
+    blocks = g("Concat", [0], rows, [2], cols, [2, SLOTS, -1], axis=0)
 
-    planes = to_planes(g, feature)
-    halves = (
-        silu(g, pointwise(g, pool(planes), first, first_bias)),
-        pool(silu(g, pointwise(g, planes, last, last_bias))),
-    )
-    return g("Concat", *(from_planes(g, half) for half in halves), axis=4)
+    def pool(values: Value) -> Value:
+        return g("ReduceMean", g("Reshape", values, blocks), [2, 4], keepdims=0)
+
+    halves = silu(g, mix(g, pool(feature), first, first_bias)), pool(silu(g, mix(g, feature, last, last_bias)))
+    return g("Concat", *halves, axis=4)
 
 
 def pyramid_pool(g: Builder, feature: Value, taps: Value, bias: Value) -> Value:
-    first, *rest = g.node("Split", (feature,), 4, axis=4, num_outputs=4)
+    """Keep the first quarter of each slot's channels, and pool each later one together with the one before it."""
+    size = g("Shape", feature, start=1, end=3)
+    by_slot, together = (g("Concat", leading, size, axis=0) for leading in ([0, SLOTS, -1], [0, -1]))
+    first, *rest = g.node("Split", (g("Reshape", to_planes(g, feature), by_slot),), 4, axis=2, num_outputs=4)
     pooled: list[Value] = []
     for quarter in rest:
-        planes = to_planes(g, g("Add", quarter, pooled[-1]) if pooled else quarter)
-        pooled.append(from_planes(g, g("MaxPool", planes, kernel_shape=[POOL_SIZE] * 2, pads=[POOL_SIZE // 2] * 4)))
-    return from_planes(g, silu(g, pointwise(g, to_planes(g, g("Concat", first, *pooled, axis=4)), taps, bias)))
+        planes = g("Reshape", g("Add", quarter, pooled[-1]) if pooled else quarter, together)
+        planes = g("MaxPool", planes, kernel_shape=[POOL_SIZE] * 2, pads=[POOL_SIZE // 2] * 4)
+        pooled.append(g("Reshape", planes, by_slot))
+    planes = g("Reshape", g("Concat", first, *pooled, axis=2), together)
+    return from_planes(g, silu(g, pointwise(g, planes, taps, bias)))
 
 
 def up_concat(g: Builder, feature: Value, skip: Value, kernel: Value) -> Value:

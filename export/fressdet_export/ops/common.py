@@ -19,7 +19,11 @@ def slotted(g: Builder, values: Value) -> Value:
 
 
 def to_planes(g: Builder, feature: Value) -> Value:
-    return g("Transpose", flat(g, feature), perm=[0, 3, 1, 2])
+    """From (batch, rows, cols, slot, channel) to a convolution's (batch, slot and channel, rows, cols)."""
+    name = str(feature)
+    if name not in g.planes:
+        g.planes[name] = g("Transpose", flat(g, feature), perm=[0, 3, 1, 2])
+    return g.planes[name]
 
 
 def from_planes(g: Builder, planes: Value) -> Value:
@@ -27,13 +31,20 @@ def from_planes(g: Builder, planes: Value) -> Value:
 
 
 def pointwise(g: Builder, planes: Value, taps: Value, bias: Value | None = None) -> Value:
-    """As one dense convolution, whose weights fold to a constant.
+    """Mix the slots and channels of planes, as one dense convolution whose weights fold to a constant.
 
     The Fourier form needs fewer products but many more passes over memory, so it pays only in a fused kernel.
     """
     blocks = g("Transpose", g("Gather", taps, _OFFSETS), perm=[1, 3, 0, 2])
     kernel = g.narrow(g("Unsqueeze", g("Flatten", blocks, axis=2), [2, 3]))
     return g("Conv", planes, kernel, *_biases(g, bias), kernel_shape=[1, 1])
+
+
+def mix(g: Builder, feature: Value, taps: Value, bias: Value | None = None, *, wide: bool = False) -> Value:
+    """Do what `pointwise` does to a feature as it lies, which spares two transposes. With `wide`, it is float32."""
+    matrix = g("Flatten", g("Transpose", g("Gather", taps, _OFFSETS), perm=[0, 2, 1, 3]), axis=2)
+    mixed = slotted(g, g("MatMul", flat(g, feature), matrix if wide else g.narrow(matrix)))
+    return mixed if bias is None else g("Add", mixed, bias if wide else g.narrow(bias))
 
 
 def depthwise(g: Builder, planes: Value, kernel: Value, bias: Value, groups: Groups) -> Value:
@@ -49,18 +60,22 @@ def silu(g: Builder, values: Value) -> Value:
 
 
 def layer_norm(g: Builder, feature: Value, gain: Value, shift: Value) -> Value:
-    return g.narrow(g("LayerNormalization", g.wide(feature), gain, shift, axis=-1, epsilon=LAYER_NORM_EPSILON))
+    """Return the normalised feature in float32, since its squares can overflow float16."""
+    return g("LayerNormalization", g.wide(feature), gain, shift, axis=-1, epsilon=LAYER_NORM_EPSILON)
 
 
 def slot_mean(g: Builder, feature: Value) -> Value:
-    """In float32."""
-    return g("ReduceMean", g.wide(feature), [3], keepdims=0)
+    return g("ReduceMean", feature, [3], keepdims=0)
 
 
-def direction(g: Builder, vectors: Value) -> Value:
-    return g("Div", vectors, g("Max", g("Sqrt", g("ReduceSumSquare", vectors, [-1])), COSINE_EPSILON))
+def length(g: Builder, vectors: Value) -> Value:
+    """Return the lengths along the last axis. None is zero, so a zero vector has cosine 0."""
+    return g("Max", g("Sqrt", g("ReduceSumSquare", vectors, [-1])), COSINE_EPSILON)
 
 
-def unit_interval(g: Builder, first: Value, second: Value) -> Value:
-    """(1 + the dot product) / 2."""
-    return g("Mul", g("Add", g("ReduceSum", g("Mul", first, second), [-1]), 1.0), 0.5)
+def dot(g: Builder, first: Value, second: Value) -> Value:
+    return g("ReduceSum", g("Mul", first, second), [-1])
+
+
+def unit_interval(g: Builder, cosine: Value) -> Value:
+    return g("Mul", g("Add", cosine, 1.0), 0.5)

@@ -8,9 +8,10 @@ from fressdet_export.builder import Builder, Value
 from fressdet_export.ops.common import (
     Groups,
     depthwise,
-    direction,
+    dot,
     flat,
     from_planes,
+    length,
     silu,
     slot_mean,
     slotted,
@@ -19,11 +20,12 @@ from fressdet_export.ops.common import (
 )
 
 _CELL = WINDOW // PROTOTYPE_GRID
+_WINDOWS_FIRST = [0, 2, 1, 3, 4]  # swaps the rows inside a window with the windows in a row, either way
 _NO_CENTRE = 9.0  # further than any two signs lie apart
 
 
 class _Windows:
-    """Cuts maps of one size, shaped (batch, rows, cols, width), into (windows, pixels, width)."""
+    """The windows of maps of one size, each shaped (batch, rows, cols, width)."""
 
     def __init__(self, g: Builder, like: Value) -> None:
         self._g = g
@@ -36,20 +38,36 @@ class _Windows:
         self._pads = g("Concat", [0], self._start, [0, 0], g("Sub", missing, self._start), [0], axis=0)
         self._across = g("Slice", self._counts, [1], [2])
 
-    def split(self, values: Value) -> Value:
+    def view(self, values: Value) -> Value:
+        """Pad a map, and shape it (rows of windows, WINDOW, windows in a row, WINDOW, width). No pixel moves."""
         g = self._g
-        width = g("Shape", values, start=3)
-        rows = g(
-            "Reshape", g("Pad", values, self._pads), g("Concat", [-1, WINDOW], self._across, [WINDOW], width, axis=0)
-        )
-        return g("Reshape", g("Transpose", rows, perm=[0, 2, 1, 3, 4]), g("Concat", [-1, WINDOW**2], width, axis=0))
+        shape = g("Concat", [-1, WINDOW], self._across, [WINDOW], g("Shape", values, start=3), axis=0)
+        return g("Reshape", g("Pad", values, self._pads), shape)
+
+    def crop(self, viewed: Value) -> Value:
+        """Undo `view`."""
+        g = self._g
+        whole = g("Reshape", viewed, g("Concat", [-1], self._padded, g("Shape", viewed, start=4), axis=0))
+        return g("Slice", whole, self._start, self._stop, [1, 2])
+
+    def split(self, values: Value) -> Value:
+        """Cut a map into (windows, pixels, width)."""
+        g = self._g
+        shape = g("Concat", [-1, WINDOW**2], g("Shape", values, start=3), axis=0)
+        return g("Reshape", g("Transpose", self.view(values), perm=_WINDOWS_FIRST), shape)
 
     def join(self, windows: Value) -> Value:
+        """Undo `split`."""
         g = self._g
-        width = g("Shape", windows, start=2)
-        rows = g("Reshape", windows, g("Concat", [-1], self._across, [WINDOW, WINDOW], width, axis=0))
-        whole = g("Reshape", g("Transpose", rows, perm=[0, 2, 1, 3, 4]), g("Concat", [-1], self._padded, width, axis=0))
-        return g("Slice", whole, self._start, self._stop, [1, 2])
+        shape = g("Concat", [-1], self._across, [WINDOW, WINDOW], g("Shape", windows, start=2), axis=0)
+        return self.crop(g("Transpose", g("Reshape", windows, shape), perm=_WINDOWS_FIRST))
+
+    def prototypes(self, viewed: Value) -> Value:
+        """Return the cells' means of what `view` gave, shaped (rows of windows, 1, windows in a row, cell, width)."""
+        g, cut = self._g, [PROTOTYPE_GRID, _CELL]
+        cells = g("Reshape", viewed, g("Concat", [0, *cut], self._across, [*cut, -1], axis=0))
+        means = g("Transpose", g("ReduceMean", cells, [2, 5], keepdims=0), perm=_WINDOWS_FIRST)
+        return g("Unsqueeze", g("Reshape", means, [0, 0, PROTOTYPE_GRID**2, -1]), [1])
 
 
 def _cell_means(g: Builder, windows: Value) -> Value:
@@ -72,17 +90,19 @@ def _sign(g: Builder, values: Value) -> Value:
 
 def soft_routing(g: Builder, feature: Value, tau: Value, matrix: Value, bias: Value) -> tuple[Value, Value]:
     """The spectral branch, which is the same in every slot, and the score that hard routing follows."""
-    descriptor = slot_mean(g, feature)
+    descriptor = slot_mean(g, g.wide(feature))
     windows = _Windows(g, descriptor)
-    pixels = windows.split(descriptor)
-    prototypes, directions = _cell_means(g, pixels), direction(g, pixels)
-    similarity = g("MatMul", directions, _swapped(g, direction(g, prototypes)))
+    pixels = windows.view(descriptor)
+    prototypes = windows.prototypes(pixels)
+    columns = g("Transpose", prototypes, perm=[0, 1, 2, 4, 3])
+    reach = g("Div", g("MatMul", pixels, columns), length(g, pixels))  # of each prototype along each pixel
+    similarity = g("Div", reach, g("Reshape", length(g, prototypes), [0, 0, 0, 1, -1]))
     assignment = g("Softmax", g("Mul", similarity, tau), axis=-1)
-    rebuilt = g("MatMul", assignment, prototypes)
-    confidence = g("Mul", unit_interval(g, assignment, similarity), unit_interval(g, direction(g, rebuilt), directions))
-    routed = g.narrow(windows.join(g("Mul", rebuilt, confidence)))
-    spectral = silu(g, g("Add", g("MatMul", routed, g.narrow(matrix)), g.narrow(bias)))
-    return spectral, g("ReduceMean", descriptor, [3], keepdims=0)
+    # A rebuilt pixel is a blend of the prototypes. So is its reach, and so is its projection, which spares most passes.
+    rebuilt_cosine = g("Div", dot(g, assignment, reach), length(g, g("MatMul", assignment, prototypes)))
+    confidence = g("Mul", unit_interval(g, dot(g, assignment, similarity)), unit_interval(g, rebuilt_cosine))
+    projected = g("MatMul", g("Mul", assignment, confidence), g("MatMul", prototypes, matrix))
+    return silu(g, g("Add", windows.crop(projected), bias)), g("ReduceMean", descriptor, [3], keepdims=0)
 
 
 def hard_routing(g: Builder, feature: Value, score: Value, scalars: Value) -> Value:
@@ -112,7 +132,10 @@ def hard_routing(g: Builder, feature: Value, score: Value, scalars: Value) -> Va
 def consistency_gate(
     g: Builder, feature: Value, spectral: Value, clustered: Value, kernel: Value, bias: Value, *, groups: Groups
 ) -> Value:
-    spatial = from_planes(g, silu(g, depthwise(g, to_planes(g, clustered), kernel, bias, groups)))
-    agreement = unit_interval(g, direction(g, g.wide(spectral)), direction(g, slot_mean(g, spatial)))
+    """Strengthen the feature where the spectral and the spatial branch agree."""
+    spatial = g.wide(from_planes(g, silu(g, depthwise(g, to_planes(g, clustered), kernel, bias, groups))))
+    summary = slot_mean(g, spatial)
+    cosine = g("Div", dot(g, spectral, summary), g("Mul", length(g, spectral), length(g, summary)))
     gate = g("Sigmoid", g("Add", g("Unsqueeze", spectral, [3]), spatial))
-    return g("Add", feature, g("Mul", feature, g("Mul", gate, g.narrow(g("Unsqueeze", agreement, [3])))))
+    gain = g.narrow(g("Mul", gate, g("Unsqueeze", unit_interval(g, cosine), [3])))
+    return g("Add", feature, g("Mul", feature, gain))

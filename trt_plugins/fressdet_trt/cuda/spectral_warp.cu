@@ -1,11 +1,14 @@
 // SpectralWarp: resamples each row of channels at rising positions. A row is one slot of one pixel.
 //
-// A thread owns one element, so loads and stores are coalesced. `width` divides kThreads, so a block
-// owns whole rows, and the running sum and the gather both stay in shared memory.
+// feature and warped are (rows, width), code is (rows, kRank), and basis is (kRank, width).
+// A thread owns one element, so loads and stores are coalesced. `width` must be at least 2 and divide kThreads. A
+// block then owns whole rows, and the running sum and the gather both stay in shared memory.
 #include "element.cuh"
 
 constexpr int kRank = 8;
 constexpr float kEpsilon = 1e-6f;
+
+__device__ inline float softplus(float value) { return fmaxf(value, 0.0f) + log1pf(expf(-fabsf(value))); }
 
 extern "C" __global__ void __launch_bounds__(kThreads)
     spectral_warp(const Element* __restrict__ feature, const float* __restrict__ code, const float* __restrict__ basis,
@@ -13,22 +16,25 @@ extern "C" __global__ void __launch_bounds__(kThreads)
   __shared__ float values[kThreads];
   __shared__ float travelled[2][kThreads];
 
+  const int rows_per_block = kThreads / width;
   const int thread = threadIdx.x, channel = thread % width, row_start = thread - channel;
-  const long long element = (long long)blockIdx.x * kThreads + thread;
-  const long long row = (long long)blockIdx.x * (kThreads / width) + thread / width;
+  const long long row = (long long)blockIdx.x * rows_per_block + thread / width;
+  const long long element = row * width + channel;
   const bool is_real = row < rows;  // the others must still reach every barrier
 
   float step = 0.0f;
   if (is_real && channel > 0) {
+    const float* row_code = code + row * kRank;
     float offset = 0.0f;
 #pragma unroll
-    for (int r = 0; r < kRank; ++r) offset += code[row * kRank + r] * basis[r * width + channel];
-    step = fmaxf(offset, 0.0f) + log1pf(expf(-fabsf(offset))) + kEpsilon;
+    for (int r = 0; r < kRank; ++r) offset += row_code[r] * basis[r * width + channel];
+    step = softplus(offset) + kEpsilon;
   }
   values[thread] = is_real ? float(feature[element]) : 0.0f;
   travelled[0][thread] = step;
   __syncthreads();
 
+  // The running sum doubles its reach in each pass, from one buffer into the other.
   int current = 0;
   for (int reach = 1; reach < width; reach *= 2, current ^= 1) {
     const float before = channel >= reach ? travelled[current][thread - reach] : 0.0f;
