@@ -72,7 +72,7 @@ def test_arithmetic_on_shapes_may_stay_on_the_cpu(tmp_path, form, pixel_type):
     options.optimized_model_filepath = str(tmp_path / "placed.onnx")
     model = build_model(open_checkpoint("demo-small"), form, pixel_type=pixel_type)
     onnxruntime.InferenceSession(model.SerializeToString(), options)
-    graph = onnx.inliner.inline_local_functions(onnx.load(tmp_path / "placed.onnx")).graph
+    graph = onnx.load(tmp_path / "placed.onnx").graph
     on_cpu, nodes = {tensor.name for tensor in graph.initializer}, []
     for node in graph.node:
         # Expand reads its shape on the CPU even when it runs on CUDA, so that input does not draw it there.
