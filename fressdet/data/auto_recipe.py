@@ -37,13 +37,12 @@ class Machine:
 def choose_recipe(
     train: Sequence[Sample],
     val: Sequence[Sample],
-    point_size: float | None,
     machine: Machine,
     zoom: float | None = None,
 ) -> Recipe:
     """Return settings that follow the objects' size, number and kind. `zoom` is kept if it is given."""
     boxes = np.vstack([sample.truth.boxes for sample in train])
-    are_points = point_size is not None and np.isclose(boxes[:, 2:4], point_size).all(1).mean() > 0.5
+    are_points = train[0].are_points(boxes).mean() > 0.5
     # A turned crop would turn an upright box, and so teach what the labels never say.
     are_oriented = not are_points and np.mean(np.abs(np.sin(2 * boxes[:, 4])) > 0.1) > 0.1
     zoom = zoom or _zoom(boxes, _spacing(train) if are_points else math.inf)
@@ -58,17 +57,18 @@ def choose_recipe(
         batch=batch,
         crops=crops,
         object_share=0.5 if len(boxes) * min(crops) ** 2 > epoch_pixels else 0.8,
+        revisit=0 if are_points else 0.3,
+        optimiser="muon",
         learning_rate=learning_rate,
         final_learning_rate=_rounded(learning_rate / 100),
         weight_decay=0.05 if are_points else 0.02,
         warmup_epochs=_rounded(_WARMUP_STEPS * step_pixels / epoch_pixels),
-        class_loss=3
-        if are_points
-        else Recipe.class_loss,  # a point says that an object is there, and little of its box
+        class_loss=3 if are_points else 1,  # a point says that an object is there, and little of its box
         flip=True,
         rotate=0.4 if are_oriented else 0,
         scale=0 if are_points else 0.4,
         gain=0.15 if are_points else 0.25,
+        paste=0 if are_points else 2,
         zoom=zoom,
         validations=_validations(val, zoom, run_pixels),
     )

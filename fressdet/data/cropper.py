@@ -10,43 +10,43 @@ from typing import NamedTuple
 
 import numpy as np
 import PIL.Image
+import shapely
 from numpy.typing import NDArray
 
-from fressdet.data.pixel_cache import PixelCache
-from fressdet.data.recipe import Recipe
+from fressdet.data.crop import Crop, Piece, Pixels, Size, collage
+from fressdet.data.pixel_cache import PixelCache, cache_limit
+from fressdet.data.radiometry import vary
+from fressdet.data.recipe import PASTE_AREA, Recipe
 from fressdet.data.sample import ENOUGH_IN_VIEW, SMALLEST_SIDE, Sample
 from fressdet.detections import Detections
-from fressdet.geometry.boxes import Floats, transform
+from fressdet.geometry.boxes import Floats, to_corners, to_polygons, transform
 from fressdet.model.architecture import STRIDES
 from fressdet.model.spec import ModelSpec
 from fressdet.raster.image import Image
 from fressdet.raster.window import Window
 
 _RIM = 32  # how far a crop may reach past its image, as the padding in detection does
+_MOSAIC_SEAM = (0.3, 0.7)  # of a crop's side, between which its four pieces meet
+_PASTED_MARGIN = (4, 20)  # pixels of its own surroundings on each side of a pasted object
+_MISTAKES_KEPT = 2048
 
-Size = NDArray[np.int64]  # across, then down
-Pixels = NDArray[np.float32]
 
+class _Spot(NamedTuple):
+    """What a piece is cut around."""
 
-class Crop(NamedTuple):
-    pixels: Pixels
-    truth: Detections  # every object that reaches into it
-    is_target: NDArray[np.bool_]  # the others are neither target nor background
     sample: Sample
-    to_file: Floats  # (2, 3): from the crop's pixels to the file's
-    has_data: bool
-
-    def is_labelled(self, points: Floats) -> NDArray[np.bool_]:
-        """Return which of the crop's points lie on labelled ground."""
-        return self.sample.on_ground(points @ self.to_file[:, :2].T + self.to_file[:, 2])
+    box: Floats  # in the file's pixels; that of a mere point has no size
 
 
 class Cropper:
-    """A crop depends only on the random numbers that it is given. Close it to release its files."""
+    """A crop depends only on the random numbers that it is given, and on `mistakes`. Close it to release its files."""
 
     def __init__(self, samples: Sequence[Sample], spec: ModelSpec, recipe: Recipe) -> None:
         self._samples, self._spec, self._recipe = samples, spec, recipe
-        self._cache = PixelCache(spec.reflectance)
+        self._cache = PixelCache(spec.reflectance, cache_limit(samples))
+        self._numbers = {sample: number for number, sample in enumerate(samples)}
+        # The latest, each a sample's number and then x and y in its file. A checkpoint holds float32.
+        self.mistakes = np.empty((0, 3), np.float32)
         pixels = np.array([sample.ground.area for sample in samples]) * spec.zoom**2
         objects = np.array([len(sample.truth) for sample in samples], np.float64)
         # A crop of a crowded image holds several objects, so it is drawn less than its count suggests.
@@ -57,21 +57,71 @@ class Cropper:
     def close(self) -> None:
         self._cache.close()
 
-    def crop(self, size: int, random: np.random.Generator) -> Crop:
-        crop = self._draw(size, bool(random.random() < self._recipe.object_share), random)
-        # Nodata teaches nothing, and a batch of nothing else has no finite gradient.
-        return crop if crop.has_data else self._draw(size, True, random)
+    def note_mistake(self, crop: Crop, point: Floats) -> None:
+        """Remember a point of a crop where the network was wrong, so that the recipe's `revisit` comes back to it."""
+        piece = crop.piece_at(point)
+        latest = np.array([self._numbers[piece.sample], *piece.in_file(point)], np.float32)
+        self.mistakes = np.vstack([self.mistakes, latest])[-_MISTAKES_KEPT:]
 
-    def _draw(self, size: int, on_object: bool, random: np.random.Generator) -> Crop:
-        sample = self._samples[random.choice(len(self._samples), p=self._odds[on_object])]
+    def crop(self, side: int, random: np.random.Generator) -> Crop:
+        size, recipe = np.array([side, side]), self._recipe
+        is_mosaic = recipe.mosaic and random.random() < recipe.mosaic
+        crop = self._mosaic(size, random) if is_mosaic else self._piece(size, random)
+        for _ in range(random.poisson(recipe.paste * side**2 / PASTE_AREA)):
+            crop = self._pasted_on(crop, random)
+        return crop
+
+    def _piece(self, size: Size, random: np.random.Generator) -> Crop:
+        crop = self._around(self._spot(random), size, random)
+        # Nodata teaches nothing, and a batch of nothing else has no finite gradient.
+        return crop if crop.has_data else self._around(self._object(random), size, random)
+
+    def _mosaic(self, size: Size, random: np.random.Generator) -> Crop:
+        cols, rows = size
+        x, y = _even(random.uniform(*_MOSAIC_SEAM, 2) * size)
+        quarters = np.array([(0, 0, x, y), (x, 0, cols - x, y), (0, y, x, rows - y), (x, y, cols - x, rows - y)])
+        return collage(size, [(self._piece(quarter[2:], random), quarter[:2]) for quarter in quarters])
+
+    def _pasted_on(self, crop: Crop, random: np.random.Generator) -> Crop:
+        """Add a small piece where it covers no object.
+
+        Like any piece it may hold only background, so that its outline is no sign of an object.
+        """
+        sample, box = self._spot(random)
         matrix, zoom = self._augmentation(random), self._spec.zoom
-        extent = np.array([sample.cols, sample.rows]) * zoom
-        centre = sample.random_point(random) * zoom
-        if on_object:
-            x, y, length = sample.truth.boxes[random.integers(len(sample.truth)), :3] * zoom
-            centre = (x, y) + random.uniform(-0.5, 0.5, 2) * max(size - length, size / 4)
+        before, after = random.uniform(*_PASTED_MARGIN, (2, 2))
+        extent = np.ptp(to_corners(box[None])[0] @ matrix.T, axis=0) * zoom
+        size = _even(np.maximum(extent, 2 * _PASTED_MARGIN[1] * (not extent.any())) + before + after)
+        corner = crop.free_corner(size, random) if (size < crop.size).all() else None
+        if corner is None:
+            return crop
+        centre = box[:2] * zoom + np.linalg.solve(matrix, (after - before) / 2)
+        piece = self._cut(sample, centre.round(), size, matrix, random)
+        return collage(crop.size, [(crop, np.zeros(2, np.int64)), (piece, corner)])
+
+    def _spot(self, random: np.random.Generator) -> _Spot:
+        if len(self.mistakes) and random.random() < self._recipe.revisit:
+            number, x, y = self.mistakes[random.integers(len(self.mistakes))]
+            sample = self._samples[int(number)]
+            under = np.flatnonzero(shapely.intersects_xy(to_polygons(sample.truth.boxes), x, y))
+            return _Spot(sample, sample.truth.boxes[under[0]] if len(under) else np.array([x, y, 0, 0, 0]))
+        if random.random() < self._recipe.object_share:
+            return self._object(random)
+        sample = self._samples[random.choice(len(self._samples), p=self._odds[False])]
+        return _Spot(sample, np.array([*sample.random_point(random), 0, 0, 0]))
+
+    def _object(self, random: np.random.Generator) -> _Spot:
+        sample = self._samples[random.choice(len(self._samples), p=self._odds[True])]
+        return _Spot(sample, sample.truth.boxes[random.integers(len(sample.truth))])
+
+    def _around(self, spot: _Spot, size: Size, random: np.random.Generator) -> Crop:
+        """Cut a piece that has the spot anywhere in view."""
+        matrix, zoom = self._augmentation(random), self._spec.zoom
+        extent = np.array([spot.sample.cols, spot.sample.rows]) * zoom
+        x, y, length = spot.box[:3] * zoom
+        centre = (x, y) + random.uniform(-0.5, 0.5, 2) * np.maximum(size - length, size / 4)
         nearest = np.minimum(size / 2 - random.uniform(0, _RIM, 2), extent / 2)
-        return self._cut(sample, centre.clip(nearest, extent - nearest).round(), np.array([size, size]), matrix, random)
+        return self._cut(spot.sample, centre.clip(nearest, extent - nearest).round(), size, matrix, random)
 
     def whole_images(self, count: int, random: np.random.Generator) -> list[Crop]:
         """Return images padded evenly to the largest of them."""
@@ -87,14 +137,13 @@ class Cropper:
     def _cut(self, sample: Sample, centre: Floats, size: Size, matrix: Floats, random: np.random.Generator) -> Crop:
         image = self._cache.image(sample, self._spec.zoom)
         pixels, valid = self._resample(image, centre, matrix, size)
-        if self._recipe.gain:
-            spread = self._recipe.gain * (random.uniform(-1, 1) + random.uniform(-0.25, 0.25, (len(pixels), 1, 1)))
-            low, high = self._spec.value_range
-            pixels = np.where(valid, (pixels * (1 + spread).astype(np.float32)).clip(low, high), pixels)
+        pixels = np.where(valid, vary(pixels, self._spec, self._recipe, random), pixels)
         shift = size / 2 - matrix @ centre
         from_file = matrix @ np.linalg.inv(image.to_stored)
         to_file = np.linalg.inv(from_file) @ np.column_stack([np.eye(2), -shift])
-        return Crop(pixels, *_objects_in_view(sample, from_file, shift, size), sample, to_file, bool(valid.any()))
+        piece = Piece(Window(0, 0, int(size[1]), int(size[0])), sample, to_file)
+        truth, is_target = _objects_in_view(sample, from_file, shift, size, self._spec.zoom)
+        return Crop(pixels, truth, is_target, (piece,), bool(valid.any()))
 
     def _augmentation(self, random: np.random.Generator) -> Floats:
         """From the image to the crop. Quarter turns would teach this network nothing."""
@@ -129,12 +178,26 @@ class Cropper:
         return np.array([PIL.Image.fromarray(plane).transform(tuple(size), *how) for plane in planes])
 
 
-def _objects_in_view(sample: Sample, matrix: Floats, shift: Floats, size: Size) -> tuple[Detections, NDArray[np.bool_]]:
+def _even(lengths: Floats) -> Size:
+    """A piece with an odd side would have its centre between two pixels' corners."""
+    return 2 * np.ceil(lengths / 2).astype(np.int64)
+
+
+def _objects_in_view(
+    sample: Sample, matrix: Floats, shift: Floats, size: Size, zoom: float
+) -> tuple[Detections, NDArray[np.bool_]]:
     """The objects that reach into the crop, and which are targets. A target is shortened to what shows."""
     boxes = np.vstack([sample.truth.boxes, sample.ignored])
     reach = size / 2 + boxes[:, 2:3] * np.hypot(*matrix).max()
     near = np.flatnonzero((np.abs(boxes[:, :2] @ matrix.T + shift - size / 2) < reach).all(1))
-    boxes = transform(boxes[near], matrix, shift)
+    are_points = sample.are_points(boxes[near])
+    boxes, stored = transform(boxes[near], matrix, shift), boxes[near]
+    # A point's square says nothing of its object, so it neither turns nor grows with the picture.
+    boxes[are_points, 2:] = stored[are_points, 2:] * (zoom, zoom, 1)
+    corners = to_corners(boxes)
+    # In a collage, an object beside this piece would otherwise lie on the next one.
+    reaches = ((corners.max(1) > 0) & (corners.min(1) < size)).all(1)
+    near, boxes = near[reaches], boxes[reaches]
     is_labelled = near < len(sample.truth)
     class_ids = np.zeros(len(near), np.int64)
     class_ids[is_labelled] = sample.truth.class_ids[near[is_labelled]]

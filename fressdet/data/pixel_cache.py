@@ -16,6 +16,7 @@ from fressdet.raster.source import Mask, Source, StoredBand
 from fressdet.raster.window import Window
 
 _MOST_BYTES = 256 << 20
+_MOST_BYTES_OF_SMALL_IMAGES = 1 << 30  # a miss there costs a whole image, and not a few blocks
 _MOST_OPEN_FILES = 8
 _BLOCK = 128
 _SMALL_IMAGE = 1 << 21  # values in an image that is one block, since a JPEG or a PNG decodes from its start anyway
@@ -98,8 +99,17 @@ class _CachedSource(Source):
         return [pixels[index] for index in indices]
 
 
+def cache_limit(samples: Sequence[Sample]) -> int:
+    """Return how many bytes a cache of these samples may hold."""
+    return _MOST_BYTES_OF_SMALL_IMAGES if all(map(_is_small, samples)) else _MOST_BYTES
+
+
+def _is_small(sample: Sample) -> bool:
+    return sample.rows * sample.cols * len(sample.choice.data) <= _SMALL_IMAGE
+
+
 def _block_windows(sample: Sample, window: Window) -> Iterator[Window]:
-    if sample.rows * sample.cols * len(sample.choice.data) <= _SMALL_IMAGE:
+    if _is_small(sample):
         yield Window(0, 0, sample.rows, sample.cols)
         return
     tops = range(window.top // _BLOCK * _BLOCK, window.bottom, _BLOCK)

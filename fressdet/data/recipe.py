@@ -7,7 +7,22 @@ from fressdet.errors import InputError, UsageError
 from fressdet.model.spec import DEFAULT_IOU
 from fressdet.spelling import option
 
-_FRACTIONS = ("momentum", "object_share", "rotate", "scale", "gain", "iou")
+PASTE_AREA = 128 * 128  # the pixels of a crop that `paste` counts its pieces for
+
+_OPTIMISERS = ("adamw", "muon")
+_FRACTIONS = (
+    "momentum",
+    "object_share",
+    "rotate",
+    "scale",
+    "gain",
+    "offset",
+    "gamma",
+    "jpeg",
+    "mosaic",
+    "revisit",
+    "iou",
+)
 
 
 @dataclass(frozen=True)
@@ -18,6 +33,8 @@ class Recipe:
     batch: int = 8  # of the largest crop; smaller crops come in batches of as many pixels
     crops: tuple[int, ...] = (256,)  # each step takes the next size; none is whole images
     object_share: float = 0.5  # of crops that are placed on an object
+    revisit: float = 0.0  # share of crops that go back to a place where the network was lately wrong
+    optimiser: str = "adamw"
     learning_rate: float = 0.01
     final_learning_rate: float = 0.0001
     momentum: float = 0.937
@@ -31,6 +48,11 @@ class Recipe:
     rotate: float = 0.0  # share of crops turned by a free angle
     scale: float = 0.0  # sizes vary by up to this fraction, in half of the crops
     gain: float = 0.0  # brightness varies by up to this fraction, and each band by a quarter of it
+    offset: float = 0.0  # values shift by up to this share of a band's deviation, in half of the crops
+    gamma: float = 0.0  # values are raised to a power that varies by up to this fraction, in half of the crops
+    jpeg: float = 0.0  # share of crops that go through JPEG
+    mosaic: float = 0.0  # share of crops that are made of four pieces
+    paste: float = 0.0  # small pieces that are pasted, for each PASTE_AREA of a crop
     zoom: float = 1.0  # recorded in the model, so that detection enlarges likewise
     iou: float = DEFAULT_IOU  # likewise: the model's default for suppression
     validations: int = 10
@@ -60,6 +82,10 @@ def _setting(key: str, value: Any, default: Any) -> Any:
         if not crops or not all(isinstance(size, int) and size > 0 and size % 32 == 0 for size in crops):
             raise ValueError("give multiples of 32, or whole")
         return crops
+    if key == "optimiser":
+        if value not in _OPTIMISERS:
+            raise ValueError(f"give {' or '.join(_OPTIMISERS)}")
+        return value
     if isinstance(default, bool):
         if not isinstance(value, bool):
             raise TypeError("give true or false")
@@ -91,5 +117,5 @@ def recipe_text(recipe: Recipe) -> str:
         if name == "crops":
             settings.append(f"crops: {list(value) or 'whole'}")
         else:
-            settings.append(f"{name}: {str(value).lower() if isinstance(value, bool) else format(value, 'g')}")
+            settings.append(f"{name}: {str(value).lower() if isinstance(value, bool | str) else format(value, 'g')}")
     return f"recipe: {{{', '.join(settings)}}}"

@@ -38,6 +38,7 @@ class Sample:
     area: shapely.Geometry | None = None  # the labelled ground; None is the whole image
     hidden: shapely.Geometry | None = None  # held-out ground, whose pixels training must not see
     places: tuple[str, ...] = ()  # the file, and the line or feature, of each object
+    point_size: float | None = None  # the side of the upright square that stands for a labelled point
 
     @contextmanager
     def open(self, zoom: float = 1.0, reflectance: float | None = None) -> Iterator[Image]:
@@ -51,6 +52,12 @@ class Sample:
     @property
     def ground(self) -> shapely.Geometry:
         return self.frame if self.area is None else self.area
+
+    def are_points(self, boxes: Floats) -> NDArray[np.bool_]:
+        """Return which of this sample's boxes only stand for a point."""
+        if self.point_size is None:
+            return np.zeros(len(boxes), bool)
+        return np.asarray(np.isclose(boxes[:, 2:4], self.point_size).all(1))
 
     def on_ground(self, points: Floats) -> NDArray[np.bool_]:
         """Return which points are labelled. One beyond the image's edge counts as on that edge."""

@@ -131,7 +131,7 @@ class DatasetReader:
         split.problems += collector.problems
         truth = replace(collector.detections(), georeference=source.georeference)
         files = tuple(map(Path, with_companions(str(image), dataset.companions)))
-        whole = Sample(files, choice, source.rows, source.cols, truth, self._hints)
+        whole = Sample(files, choice, source.rows, source.cols, truth, self._hints, point_size=dataset.rules.point_size)
         whole = replace(whole, ignored=collector.ignored(), places=tuple(collector.places))
         sample = _within(whole, area.in_pixels(source), split) if area else whole
         if sample is None:

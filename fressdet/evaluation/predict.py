@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import PIL.Image
 import shapely
-from numpy.typing import NDArray
 
 from fressdet.data.cutout import Cutout
 from fressdet.data.sample import Sample
@@ -46,7 +45,7 @@ def predict(runner: Runner, sample: Sample, degrees: float = 0.0, largest_side: 
         else:
             margin = max(_CONTEXT, spec.object_length) / spec.zoom
             found = concatenate(list(_detect_near(sample.area, margin, image.source, detect))).best_first()
-    return found[~_is_excused(found, sample)], sample.truth
+    return scored_only(found, sample), sample.truth
 
 
 def _detect_near(
@@ -61,8 +60,8 @@ def _detect_near(
         yield found[shapely.intersects_xy(patch, found.boxes[:, :2])]
 
 
-def _is_excused(found: Detections, sample: Sample) -> NDArray[np.bool_]:
-    """Which boxes are neither right nor wrong: those off the labelled ground, or mostly on an ignored object.
+def scored_only(found: Detections, sample: Sample) -> Detections:
+    """Drop the boxes that are neither right nor wrong: those off the labelled ground, or mostly on an ignored object.
 
     As in COCO, one that fits a labelled object still counts.
     """
@@ -74,7 +73,7 @@ def _is_excused(found: Detections, sample: Sample) -> NDArray[np.bool_]:
     fitting = overlaps(found.boxes[candidates], sample.truth.boxes)
     same_class = found.class_ids[candidates[fitting.first]] == sample.truth.class_ids[fitting.second]
     excused[candidates[fitting.first[same_class & (fitting.iou >= IOU_THRESHOLDS[0])]]] = False
-    return excused
+    return found[~excused]
 
 
 def _turn(image: Image, degrees: float) -> tuple[Source, Floats, Floats]:

@@ -116,9 +116,7 @@ def _chosen_recipe(
 ) -> Recipe:
     train, val = splits[0].samples, splits[1].samples
     knows_them = start is not None and fits(start.spec, dataset.classes, len(train[0].choice.data))
-    recipe = choose_recipe(
-        train, val, dataset.rules.point_size, machine, start.spec.zoom if start and knows_them else None
-    )
+    recipe = choose_recipe(train, val, machine, start.spec.zoom if start and knows_them else None)
     # A time limit alone sets the length of the run.
     return replace(recipe, epochs=request.epochs) if request.epochs or request.minutes else recipe
 

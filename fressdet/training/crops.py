@@ -1,5 +1,7 @@
-"""Batches of crops. A batch depends only on the seed and its step, so a resumed run sees what an unbroken one would."""
+"""Batches of crops. A batch depends only on the seed, its step and the noted mistakes, which a resumed run restores."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fressdet.data.cropper import Cropper, Pixels, Size
+from fressdet.data.crop import Crop, Pixels, Size
+from fressdet.data.cropper import Cropper
 from fressdet.geometry.boxes import Floats
 from fressdet.model.decode import anchor_grid
+
+_WORST_SHARE = 0.25  # of a batch's crops
 
 
 class Batch(NamedTuple):
@@ -23,25 +28,39 @@ class Batch(NamedTuple):
     is_labelled: Tensor = torch.tensor(True)  # (batch, anchors), or one value for all: False where nobody looked
 
 
+def as_batch(crops: Sequence[Crop]) -> Batch:
+    shape = (len(crops), max(1, *(len(crop.truth) for crop in crops)))
+    boxes, class_ids = np.ones((*shape, 5), np.float32), np.zeros(shape, np.int64)
+    is_target, is_ignored = np.zeros(shape, bool), np.zeros(shape, bool)
+    for index, crop in enumerate(crops):
+        own = index, slice(len(crop.truth))
+        boxes[own], class_ids[own] = crop.truth.boxes, crop.truth.class_ids
+        is_target[own], is_ignored[own] = crop.is_target, ~crop.is_target
+    pixels = np.stack([crop.pixels for crop in crops])
+    anchors = anchor_grid(*pixels.shape[2:])[:, :2]
+    is_labelled = np.stack([crop.is_labelled(anchors) for crop in crops])
+    return Batch(*map(torch.from_numpy, (pixels, boxes, class_ids, is_target, is_ignored, is_labelled)))
+
+
 class CropSampler(Cropper):
-    def batch(self, step: int, rank: int = 0) -> Batch:
+    def crops(self, step: int, rank: int = 0) -> list[Crop]:
         recipe, random = self._recipe, np.random.default_rng([self._recipe.seed, step, rank])
-        if recipe.crops:
-            size = recipe.crops[step % len(recipe.crops)]
-            crops = [self.crop(size, random) for _ in range(round(self.pixels_a_step / size**2))]
-        else:
-            crops = self.whole_images(recipe.batch, random)
-        shape = (len(crops), max(1, *(len(crop.truth) for crop in crops)))
-        boxes, class_ids = np.ones((*shape, 5), np.float32), np.zeros(shape, np.int64)
-        is_target, is_ignored = np.zeros(shape, bool), np.zeros(shape, bool)
-        for index, crop in enumerate(crops):
-            own = index, slice(len(crop.truth))
-            boxes[own], class_ids[own] = crop.truth.boxes, crop.truth.class_ids
-            is_target[own], is_ignored[own] = crop.is_target, ~crop.is_target
-        pixels = np.stack([crop.pixels for crop in crops])
-        anchors = anchor_grid(*pixels.shape[2:])[:, :2]
-        is_labelled = np.stack([crop.is_labelled(anchors) for crop in crops])
-        return Batch(*map(torch.from_numpy, (pixels, boxes, class_ids, is_target, is_ignored, is_labelled)))
+        if not recipe.crops:
+            return self.whole_images(recipe.batch, random)
+        size = recipe.crops[step % len(recipe.crops)]
+        return [self.crop(size, random) for _ in range(round(self.pixels_a_step / size**2))]
+
+    def batch(self, step: int, rank: int = 0) -> Batch:
+        return as_batch(self.crops(step, rank))
+
+    def note_worst(self, crops: Sequence[Crop], errors: Tensor) -> None:
+        """Note the worst anchor of each of the worst crops, given the (batch, anchors) errors of their scores."""
+        if not self._recipe.revisit:
+            return
+        worst, places = errors.max(1)
+        anchors = anchor_grid(*crops[0].pixels.shape[1:])
+        for index in worst.topk(math.ceil(_WORST_SHARE * len(crops))).indices.tolist():
+            self.note_mistake(crops[index], anchors[int(places[index]), :2])
 
     def _warp(self, planes: Pixels, inverse: Floats, size: Size) -> Pixels:
         """Several times quicker than Pillow, which serves where PyTorch is not installed."""

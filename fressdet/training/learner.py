@@ -14,9 +14,11 @@ from fressdet.data.recipe import Recipe
 from fressdet.model.checkpoint import Weights
 from fressdet.network.fressdet import FressDet
 from fressdet.network.fused.library import best_build, native_kernels
+from fressdet.network.layers import GroupPointwise, GroupUpsample
 from fressdet.training.crops import Batch
 from fressdet.training.distributed import ProcessGroup
-from fressdet.training.loss import detection_loss
+from fressdet.training.loss import Loss, detection_loss
+from fressdet.training.muon import Muon
 
 _WARMUP_MOMENTUM = 0.8
 _WARMUP_BIAS_FACTOR = 10.0  # the paper's biases start at 0.1, for a rate of 0.01
@@ -35,7 +37,7 @@ def mixed_precision(device: torch.device) -> torch.dtype | None:
 
 
 class Learner:
-    """AdamW on a network, with an exponential moving average of its weights."""
+    """A network in training, its optimisers, and an exponential moving average of its weights."""
 
     def __init__(self, network: FressDet, recipe: Recipe, processes: ProcessGroup) -> None:
         device = processes.device
@@ -51,41 +53,28 @@ class Learner:
         # Walking the modules for these would cost every step several milliseconds.
         self._parameters = list(self.network.parameters())
         self._current, self._averaged = (list(model.state_dict().values()) for model in (self.network, self.average))
-        by_role = defaultdict(list)
-        for name, parameter in network.named_parameters():
-            by_role[name.endswith("bias"), parameter.ndim > 1, any(part in name for part in _STEERING)].append(
-                parameter
-            )
-        groups: list[dict[str, Any]] = [
-            {
-                "params": parameters,
-                "weight_decay": recipe.weight_decay * is_kernel,
-                "share": recipe.warp_rate if steers else 1.0,
-                "start": _WARMUP_BIAS_FACTOR * recipe.learning_rate * is_bias,
-            }
-            for (is_bias, is_kernel, steers), parameters in by_role.items()
-        ]
-        self._optimiser = torch.optim.AdamW(groups, fused=True)
+        self._optimisers = _optimisers(self.network, recipe)
 
     def schedule(self, progress: float, warmth: float) -> float:
         """Set the rates, given the shares of the run and of the warm-up that are done. Returns the main one."""
         recipe = self._recipe
         rate = float(np.interp(progress, (0, 1), (recipe.learning_rate, recipe.final_learning_rate)))
         momentum = float(np.interp(warmth, (0, 1), (_WARMUP_MOMENTUM, recipe.momentum)))
-        for group in self._optimiser.param_groups:
+        for group in (group for optimiser in self._optimisers for group in optimiser.param_groups):
             group["lr"] = group["share"] * float(np.interp(warmth, (0, 1), (group["start"], rate)))
             group["betas"] = (momentum, 0.999)
         return rate * min(warmth, 1)
 
-    def learn(self, batch: Batch, step: int) -> Tensor:
-        """Returns the loss terms. Raises `FloatingPointError`, with no weight updated, if they are not finite."""
+    def learn(self, batch: Batch, step: int) -> Loss:
+        """Take one step. Raises `FloatingPointError`, with no weight updated, if the loss is not finite."""
         batch = Batch(*(part.to(self.device) for part in batch))
         autocast = torch.autocast(self.device.type, self.precision, enabled=self.precision is not None)
         with autocast, native_kernels(self.kernels):
             logits = self.network(batch.pixels)
-        losses = detection_loss(logits, batch, self.network.spec.architecture.decoding, self._recipe)
-        self._optimiser.zero_grad()
-        losses.sum().backward()
+        loss = detection_loss(logits, batch, self.network.spec.architecture.decoding, self._recipe)
+        for optimiser in self._optimisers:
+            optimiser.zero_grad()
+        loss.terms.sum().backward()
         gradients = [parameter.grad for parameter in self._parameters if parameter.grad is not None]
         self._processes.average(gradients)
         norm = float(torch.stack(torch._foreach_norm(gradients)).norm())
@@ -93,16 +82,17 @@ class Learner:
             raise FloatingPointError
         if norm > _GRADIENT_CEILING:
             torch._foreach_mul_(gradients, _GRADIENT_CEILING / norm)
-        self._optimiser.step()
+        for optimiser in self._optimisers:
+            optimiser.step()
         share = max(1 / (1 + _AVERAGE_SHARE * step), 1 - _AVERAGE_DECAY)
         torch._foreach_lerp_(self._averaged, self._current, share)
-        return losses.detach()
+        return loss._replace(terms=loss.terms.detach())
 
     def state(self) -> Weights:
         """What resuming needs beside the average, which is the checkpoint's own weights."""
         tensors = {f"network/{name}": value for name, value in self.network.weights().items()}
         for name, parameter in self.network.named_parameters():
-            for key, value in self._optimiser.state.get(parameter, {}).items():
+            for key, value in self._optimiser_of(parameter).state.get(parameter, {}).items():
                 tensors[f"{key}/{name}"] = value.cpu().numpy()
         return tensors
 
@@ -111,8 +101,41 @@ class Learner:
             {name: torch.tensor(tensors[f"network/{name}"]) for name in self.network.state_dict()}
         )
         for name, parameter in self.network.named_parameters():
-            self._optimiser.state[parameter] = {
+            self._optimiser_of(parameter).state[parameter] = {
                 key: torch.tensor(tensors[f"{key}/{name}"], device=self.device)
                 for key in ("step", "exp_avg", "exp_avg_sq")
                 if f"{key}/{name}" in tensors
             }
+
+    def _optimiser_of(self, parameter: Tensor) -> torch.optim.Optimizer:
+        return next(
+            optimiser
+            for optimiser in self._optimisers
+            if any(parameter is own for group in optimiser.param_groups for own in group["params"])
+        )
+
+
+def _optimisers(network: FressDet, recipe: Recipe) -> list[torch.optim.Optimizer]:
+    """Each group has a `share` of the learning rate, and the rate at which its warm-up will `start`."""
+    mixers = {id(layer.weight) for layer in network.modules() if isinstance(layer, GroupPointwise | GroupUpsample)}
+    by_role, for_muon = defaultdict(list), []
+    for name, parameter in network.named_parameters():
+        steers = any(part in name for part in _STEERING)
+        if recipe.optimiser == "muon" and id(parameter) in mixers and not steers:
+            for_muon.append(parameter)
+        else:
+            by_role[name.endswith("bias"), parameter.ndim > 1, steers].append(parameter)
+    groups: list[dict[str, Any]] = [
+        {
+            "params": parameters,
+            "weight_decay": recipe.weight_decay * is_kernel,
+            "share": recipe.warp_rate if steers else 1.0,
+            "start": _WARMUP_BIAS_FACTOR * recipe.learning_rate * is_bias,
+        }
+        for (is_bias, is_kernel, steers), parameters in by_role.items()
+    ]
+    optimisers: list[torch.optim.Optimizer] = [torch.optim.AdamW(groups, fused=True)]
+    if for_muon:
+        optimisers.append(Muon(for_muon, recipe.weight_decay))
+        optimisers[-1].param_groups[0].update(share=1.0, start=0.0)
+    return optimisers

@@ -1,5 +1,7 @@
 """The three losses: ProbIoU on boxes, binary cross-entropy on classes, distribution focal loss on sides."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -15,6 +17,11 @@ LOSSES = ("box_loss", "class_loss", "sides_loss")  # as the recipe names their g
 
 _TURNED_SQUARE_LOSS = 0.3  # the IoU that a square loses when it is turned by 45 degrees
 _LONGEST_SQUARE = 2.0  # times its width; a box's own angle is taught less and less up to this length
+
+
+class Loss(NamedTuple):
+    terms: Tensor  # weighted, in the order of `LOSSES`
+    score_errors: Tensor  # (batch, anchors): how far the worst of an anchor's scores is from its target
 
 
 def side_targets(boxes: Tensor, anchors: Tensor, decoding: str) -> Tensor:
@@ -53,8 +60,7 @@ def distribution_focal_loss(bins: Tensor, targets: Tensor) -> Tensor:
     return -(shares * bins.log_softmax(-1)).sum(-1).mean(-1)
 
 
-def detection_loss(logits: Logits, batch: Batch, decoding: str, recipe: Recipe) -> Tensor:
-    """The three weighted terms, in the order of `LOSSES`."""
+def detection_loss(logits: Logits, batch: Batch, decoding: str, recipe: Recipe) -> Loss:
     anchors = logits.classes.new_tensor(anchor_grid(*batch.pixels.shape[2:]))
     with torch.no_grad():
         boxes = decode_boxes(logits.sides(), logits.angles, anchors, decoding, torch)
@@ -75,4 +81,5 @@ def detection_loss(logits: Logits, batch: Batch, decoding: str, recipe: Recipe) 
     side_loss = distribution_focal_loss(own.bins, side_targets(chosen.boxes, own_anchors, decoding)) @ chosen.quality
 
     gains = targets.new_tensor([getattr(recipe, name) for name in LOSSES])
-    return gains * torch.stack([box_loss, class_loss, side_loss]) / chosen.quality.sum().clamp(min=1)
+    terms = gains * torch.stack([box_loss, class_loss, side_loss]) / chosen.quality.sum().clamp(min=1)
+    return Loss(terms, (logits.classes.detach().sigmoid() - targets).abs().amax(-1) * chosen.counted)

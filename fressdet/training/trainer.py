@@ -16,7 +16,7 @@ from fressdet.errors import FressDetError
 from fressdet.model.checkpoint import Checkpoint, save_checkpoint
 from fressdet.model.spec import ModelSpec
 from fressdet.raster.window import Window
-from fressdet.training.crops import CropSampler
+from fressdet.training.crops import CropSampler, as_batch
 from fressdet.training.distributed import ProcessGroup
 from fressdet.training.learner import Learner
 from fressdet.training.loss import LOSSES
@@ -30,6 +30,7 @@ _SAVE_SECONDS = 60
 _LONGEST_WARMUP = 0.15  # of the run, which is what the paper's 3 epochs are of its 20
 _VALIDATION_SHARE = 0.1  # of a timed run, beyond which validations are skipped
 _PROBE_SIZE = 128
+_MISTAKES = "mistakes"  # their name among the last checkpoint's tensors
 
 
 class Trainer:
@@ -62,6 +63,8 @@ class Trainer:
                 network = build_network(plan.spec, transfer(plan.start, plan.spec, network.weights()))
             self._learner = Learner(network, recipe, processes)
         self._sampler = CropSampler(plan.train, self._spec, recipe)
+        if stored and _MISTAKES in stored.training_tensors:
+            self._sampler.mistakes = stored.training_tensors[_MISTAKES]
         self._steps_an_epoch = self._sampler.steps_an_epoch / processes.size
         # A time limit alone sets the length of the run, unless the recipe has a length of its own.
         epochs = self.state.epochs or recipe.epochs or (math.inf if self.state.minutes else recipe.PAPER_EPOCHS)
@@ -122,19 +125,23 @@ class Trainer:
 
     def _step(self) -> list[float]:
         step = self.state.step
+        crops = self._sampler.crops(step, self._processes.rank)
         try:
-            return self._learner.learn(self._sampler.batch(step, self._processes.rank), step).tolist()
+            loss = self._learner.learn(as_batch(crops), step)
         except FloatingPointError:
             raise FressDetError(
                 f"{self._folder.path}: the loss or its gradient is not finite at step {step + 1}, which no checkpoint "
                 "holds; lower the recipe's learning_rate, or declare the images' nodata value"
             ) from None
+        self._sampler.note_worst(crops, loss.score_errors)
+        return loss.terms.tolist()
 
     def _checkpoint(self) -> Checkpoint:
         return Checkpoint(self._spec, self._learner.average.weights(), self._probe)
 
     def _save_last(self) -> None:
-        last = replace(self._checkpoint(), training_tensors=self._learner.state(), training_state=asdict(self.state))
+        tensors = self._learner.state() | {_MISTAKES: self._sampler.mistakes}
+        last = replace(self._checkpoint(), training_tensors=tensors, training_state=asdict(self.state))
         save_checkpoint(last, self._folder.last)
 
     def _validate_start(self, start: Checkpoint) -> None:

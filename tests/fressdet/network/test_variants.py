@@ -42,7 +42,7 @@ def test_a_variant_learns_reloads_turns_and_exports_or_is_refused(arch, tmp_path
     spec = plain_spec(**vars(architecture))
     learner = Learner(build_network(spec), Recipe(learning_rate=0.002), ProcessGroup("cpu"))
     learner.schedule(0, 1)
-    box_losses, _, side_losses = torch.stack([learner.learn(batch, step) for step in range(6)]).T
+    box_losses, _, side_losses = torch.stack([learner.learn(batch, step).terms for step in range(6)]).T
     assert box_losses[3:].min() < 0.75 * box_losses[0]  # with no warm-up, the lean overshoots in some steps
     assert side_losses[-1] < side_losses[0]
 

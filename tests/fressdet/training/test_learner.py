@@ -29,13 +29,13 @@ def test_a_step_on_the_kernels_is_float32_and_has_the_plain_steps_losses(monkeyp
     assert plain.kernels is None
     assert fused.precision is None
     plain.precision = None
-    torch.testing.assert_close(fused.learn(batch, 0), plain.learn(batch, 0), rtol=1e-3, atol=0)
+    torch.testing.assert_close(fused.learn(batch, 0).terms, plain.learn(batch, 0).terms, rtol=1e-3, atol=0)
 
 
 @pytest.mark.parametrize("decoding", ["continuous", "exact"])
 def test_a_batch_with_no_object_teaches_only_the_classes(decoding):
     learner = Learner(build_network(plain_spec(size="small", decoding=decoding)), Recipe(), ProcessGroup("cpu"))
-    losses = learner.learn(one_bar(is_target=False), 0)
+    losses = learner.learn(one_bar(is_target=False), 0).terms
     assert (losses > 0).tolist() == [False, True, False]
 
 

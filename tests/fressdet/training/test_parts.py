@@ -66,7 +66,8 @@ def test_assignment():
     assert anchors[chosen.anchor[-1]].tolist() == [20, 116, 8]
     assert (anchors[chosen.anchor[:10], :2] - 64).norm(dim=1).max() < 20
     ignored = anchors[~chosen.counted[0], :2]
-    assert len(ignored) and (ignored - truth[0, 2, :2]).abs().max() < 12
+    assert len(ignored)
+    assert (ignored - truth[0, 2, :2]).abs().max() < 12
 
 
 @pytest.mark.parametrize("zoom", [1, 2])

@@ -11,10 +11,14 @@ import torch
 
 from fressdet.model.architecture import Architecture
 from fressdet.model.locate import open_checkpoint
-from fressdet.training import learner, loss, trainer, validation
+from fressdet.training import loss, trainer, validation
 from support import real_data, write_dataset
 
-SHORT = "epochs: 2, validations: 2, flip: true, rotate: 0.5, scale: 0.2, gain: 0.1"
+SHORT = (
+    "epochs: 2, validations: 2, flip: true, rotate: 0.5, scale: 0.2, gain: 0.1, gamma: 0.2, offset: 0.2, jpeg: 0.2, "
+    "optimiser: muon, paste: 2, mosaic: 0.3, revisit: 0.5"
+)
+SMALL = ("--arch", "size=small")
 
 
 def weights(run):
@@ -25,14 +29,18 @@ def test_train_export_detect(command, tmp_path):
     data = write_dataset(tmp_path, "epochs: 40, validations: 2, object_share: 1, learning_rate: 0.004")
     outcome = command("train", data, "--out", "run")
     assert (outcome.code, outcome.out) == (0, "run/best.safetensors\n")
-    assert "truck" in outcome.err and "nir1" in outcome.err and "validation AP50" in outcome.err
+    assert "truck" in outcome.err
+    assert "nir1" in outcome.err
+    assert "validation AP50" in outcome.err
     files = {"best.safetensors", "last.safetensors", "log.csv", "samples.png", "settings.json", "training.png"}
     assert {path.name for path in (tmp_path / "run").iterdir()} == files
     first, last = csv.DictReader((tmp_path / "run" / "log.csv").read_text().splitlines())
-    assert float(last["box_loss"]) < float(first["box_loss"]) and float(last["ap50"]) > 30
+    assert float(last["box_loss"]) < float(first["box_loss"])
+    assert float(last["ap50"]) > 30
 
     exported = command("export", "run", "--out", "a.onnx")
-    assert exported.code == 0 and "real, blank, saturated" in exported.err
+    assert exported.code == 0
+    assert "real, blank, saturated" in exported.err
     figures = json.loads(command("eval", data, "--model", "a.onnx", "--json").out)
     assert figures["ap50"] == pytest.approx(open_checkpoint(tmp_path / "run").spec.validation["ap50"], abs=0.5)
     assert json.loads(command("detect", "images/0.tif", "--model", "a.onnx").out)["features"]
@@ -46,10 +54,13 @@ import os, runpy, fressdet.training.trainer as trainer
 trainer._SAVE_SECONDS, step = 0, trainer.Trainer._step
 trainer.Trainer._step = lambda self: os.kill(os.getpid(), 9) if self.state.step == 3 else step(self)
 runpy.run_module('fressdet')"""
-    assert subprocess.run([sys.executable, "-c", dying, "train", data, "--out", tmp_path / "killed"]).returncode == -9
-    assert "started with seed 0" in command("train", data, "--out", "killed", "--resume", "--seed", 1).err
+    assert (
+        subprocess.run([sys.executable, "-c", dying, "train", data, *SMALL, "--out", tmp_path / "killed"]).returncode
+        == -9
+    )
+    assert "started with seed 0" in command("train", data, *SMALL, "--out", "killed", "--resume", "--seed", 1).err
     for arguments in (("killed", "--resume"), ("whole",), ("other", "--seed", 1)):
-        assert command("train", data, "--out", *arguments).code == 0
+        assert command("train", data, *SMALL, "--out", *arguments).code == 0
     np.testing.assert_equal(weights(tmp_path / "killed"), weights(tmp_path / "whole"))
     assert not np.allclose(weights(tmp_path / "other")["ups.0.weight"], weights(tmp_path / "whole")["ups.0.weight"])
 
@@ -59,7 +70,8 @@ def test_minutes_fit_the_whole_schedule(command, tmp_path, monkeypatch):
     monkeypatch.setattr(trainer, "time", SimpleNamespace(monotonic=lambda: 10.0 * next(ticks)))
     command("train", write_dataset(tmp_path, "validations: 1"), "--out", "run", "--minutes", 2)
     (row,) = csv.DictReader((tmp_path / "run" / "log.csv").read_text().splitlines())
-    assert row["step"] == "12" and float(row["learning_rate"]) == pytest.approx(0.0001 + 0.0099 / 12)
+    assert row["step"] == "12"
+    assert float(row["learning_rate"]) == pytest.approx(0.0001 + 0.0099 / 12)
 
 
 def test_slow_validations_do_not_eat_a_timed_run(command, tmp_path, monkeypatch):
@@ -98,6 +110,7 @@ def test_two_processes_under_torchrun(tmp_path):
         tmp_path / "run",
         "--device",
         "cpu",
+        *SMALL,
     ]
     done = subprocess.run([*launch, *arguments], capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
@@ -116,20 +129,20 @@ def test_fine_tuning_the_authors_checkpoint_onto_other_bands_and_our_decoding(co
 
 
 def test_a_loss_that_is_not_finite_stops_the_run(command, tmp_path, monkeypatch):
-    monkeypatch.setattr(learner, "detection_loss", lambda *arguments: loss.detection_loss(*arguments) * torch.nan)
+    monkeypatch.setattr(loss, "prob_iou", lambda found, truth: found[:, 0] * torch.nan)
     outcome = command("train", write_dataset(tmp_path), "--out", "run")
-    assert (
-        outcome.code == 1
-        and "not finite at step 1" in outcome.err
-        and not list((tmp_path / "run").glob("*.safetensors"))
-    )
+    assert outcome.code == 1
+    assert "not finite at step 1" in outcome.err
+    assert not list((tmp_path / "run").glob("*.safetensors"))
 
 
 def test_bad_lines_stop_it_before_it_starts(command, tmp_path):
     data = write_dataset(tmp_path)
     (tmp_path / "labels" / "1.txt").write_text("bad\nworse\n")
     outcome = command("train", data, "--out", "run")
-    assert outcome.code == 1 and "1.txt:1" in outcome.err and "1.txt:2" in outcome.err
+    assert outcome.code == 1
+    assert "1.txt:1" in outcome.err
+    assert "1.txt:2" in outcome.err
 
 
 def test_a_variant_trains_and_evaluates_through_pytorch(command, tmp_path):

@@ -88,8 +88,8 @@ def test_boxes_too_small_to_train_on(command, tmp_path):
 
 
 def recipe_for(boxes, point_size=None, gpu=False):
-    samples = [Sample((Path("a"),), BandChoice((0,), ()), 4000, 4000, detections(boxes))]
-    return choose_recipe(samples, samples, point_size, Machine(2, gpu))
+    samples = [Sample((Path("a"),), BandChoice((0,), ()), 4000, 4000, detections(boxes), point_size=point_size)]
+    return choose_recipe(samples, samples, Machine(2, gpu))
 
 
 def test_the_recipe_follows_the_objects_and_the_machine():

@@ -1,0 +1,48 @@
+"""Muon, an optimiser for the layers that mix channels. It needs fewer steps than AdamW to reach the same loss.
+
+Its step is the momentum of the gradient with every singular value brought near 1, so that rare directions learn as
+quickly as common ones (Jordan et al., 2024). The step is scaled to the size of AdamW's, so that the two share one
+learning rate and one weight decay (Liu et al., 2025).
+"""
+
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+_ADAMW_STEP = 0.2  # the usual root mean square of an AdamW step, as a share of the learning rate
+_QUINTIC = (3.4445, -4.775, 2.0315)  # of s, s^3 and s^5; repeating it takes a singular value s to between 0.7 and 1.2
+_ROUNDS = 5
+
+
+def orthogonalised(matrices: Tensor) -> Tensor:
+    """Bring the singular values of (..., rows, cols) near 1, by Newton-Schulz iteration."""
+    if matrices.shape[-2] > matrices.shape[-1]:  # the products below are cheaper on the shorter side
+        return orthogonalised(matrices.mT).mT
+    linear, cubic, quintic = _QUINTIC
+    matrices = matrices / torch.linalg.matrix_norm(matrices, keepdim=True).clamp(min=1e-12)
+    for _ in range(_ROUNDS):
+        gram = matrices @ matrices.mT
+        matrices = linear * matrices + (cubic * gram + quintic * gram @ gram) @ matrices
+    return matrices
+
+
+class Muon(torch.optim.Optimizer):
+    """Takes each weight as a matrix with a row for each output channel. `betas[0]` is its momentum."""
+
+    def __init__(self, parameters: Iterable[nn.Parameter], weight_decay: float) -> None:
+        super().__init__(parameters, {"lr": 0.0, "betas": (0.0, 0.0), "weight_decay": weight_decay})
+
+    @torch.no_grad()
+    def step(self) -> None:  # type: ignore[override]
+        (group,) = self.param_groups
+        rate, (momentum, _) = group["lr"], group["betas"]
+        for weight in group["params"]:
+            if weight.grad is None:
+                continue
+            average = self.state[weight].setdefault("exp_avg", torch.zeros_like(weight))
+            average.lerp_(weight.grad, 1 - momentum)
+            direction = orthogonalised(weight.grad.lerp(average, momentum).flatten(1))  # Nesterov's look ahead
+            weight.mul_(1 - rate * group["weight_decay"])
+            weight.add_(direction.reshape(weight.shape), alpha=-rate * _ADAMW_STEP * math.sqrt(max(direction.shape)))

@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+import torch
+
+from fressdet.training.muon import Muon, orthogonalised
+
+
+@pytest.mark.parametrize("shape", [(16, 64), (64, 16)])
+def test_it_keeps_the_singular_vectors_and_evens_out_the_values(shape):
+    left, _, right = np.linalg.svd(np.random.default_rng(0).normal(size=shape), full_matrices=False)
+    matrix = left * np.geomspace(1e-3, 1e-5, 16) @ right
+    values = left.T @ orthogonalised(torch.tensor(matrix)).numpy() @ right.T
+    np.testing.assert_allclose(values, np.diag(np.diag(values)), atol=1e-9)
+    np.testing.assert_allclose(np.diag(values), 1, atol=0.35)
+
+
+def test_no_gradient_gives_no_step():
+    assert not orthogonalised(torch.zeros(4, 8)).any()
+
+
+def test_a_step_goes_downhill_and_is_as_large_as_adamws():
+    weight = torch.nn.Parameter(torch.zeros(32, 16, 4))
+    weight.grad = 1e-4 * torch.randn(weight.shape, generator=torch.Generator().manual_seed(0))
+    optimiser = Muon([weight], weight_decay=0)
+    optimiser.param_groups[0].update(lr=0.01, betas=(0.9, 0.999))
+    optimiser.step()
+    assert (weight * weight.grad).sum() < 0
+    assert weight.detach().square().mean().sqrt() == pytest.approx(0.002, rel=0.25)
