@@ -1,75 +1,91 @@
-"""Short training runs at equal steps, on the data in FRESSDET_DATA: python benchmarks/ablation.py COMPARISON DIR
+"""Short training runs at equal steps, which differ in one thing: python benchmarks/ablation.py COMPARISON DIR
 
-The comparisons are parts, infrared and designs. A stopped comparison goes on where it was.
+The data is found through FRESSDET_DATA. A stopped comparison goes on where it was, and two processes can share one
+by taking different `--seeds`.
 """
 
+import argparse
+import os
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
-import yaml
+from common import print_table
+from short_runs import RECIPES, Keys, bundled, mean_and_spread, run
 
-from common import FRESSDET, print_table
-from fressdet.model.locate import open_checkpoint
-
-RECIPES = Path(__file__).parents[1] / "recipes"
+# No collages, no revisits and no change of contrast, with AdamW.
+PLAIN = {
+    **{"batch": 4, "crops": [128, 128, 192], "object_share": 0.8, "learning_rate": 0.004, "weight_decay": 0.02},
+    **{"flip": True, "rotate": 0.4, "scale": 0.4, "gain": 0.25, "final_learning_rate": 0.00004},
+}
+MUON = {"optimiser": "muon"}
 COLOUR_ONLY = {"bands": [1, 2, 3], "channels": 3, "band_names": ["red", "green", "blue"]}
 
-# The recipe, what changes in it, and each run's --arch and dataset keys.
+
+class Run(NamedTuple):
+    arch: str = ""
+    settings: Keys | None = None  # of the recipe
+    keys: Keys | None = None  # of the dataset file
+
+
+class Comparison(NamedTuple):
+    dataset: Keys
+    steps: int
+    runs: dict[str, Run]
+
+
+PARTS = {
+    "every part": Run(),
+    "warp held at the identity": Run(settings={"warp_rate": 0}),
+    "warp at the paper's rate": Run(settings={"warp_rate": 1}),
+    "no SpeIW": Run("spectral=none"),
+    "no ReCoW": Run("recow=off"),
+}
+
 COMPARISONS = {
-    "parts": (
-        "ships",
-        {"epochs": 0.6, "batch": 8, "crops": [128], "warmup_epochs": 0.05, "warp_rate": 0.02},
-        {
-            "all three": ("", {}),
-            "no SpeIW": ("spectral=none", {}),
-            "no ReCoW": ("recow=off", {}),
-            "plain head": ("head=plain", {}),
-            "all three at warp_rate 1": ("", {"recipe": {"warp_rate": 1}}),
-        },
+    "parts-trees": Comparison(bundled("trees"), 300, PARTS),
+    "parts-synthetic": Comparison(bundled("demo-small"), 300, PARTS),
+    "infrared": Comparison(bundled("trees"), 300, {"four bands": Run(), "colour only": Run(keys=COLOUR_ONLY)}),
+    "designs": Comparison(
+        bundled("ships") | {"recipe": PLAIN},
+        1214,
+        {"full": Run("size=full"), "small": Run(), "small with exact decoding": Run("decoding=exact")},
     ),
-    "designs": (
-        "ships",
-        {"epochs": 1.37, "batch": 4, "crops": [128, 128, 192], "warmup_epochs": 0.1, "warp_rate": 0.02},
+    "recipe": Comparison(
+        bundled("ships") | {"recipe": PLAIN},
+        500,
         {
-            "full": ("size=full,decoding=continuous", {}),
-            "small": ("size=small,decoding=continuous", {}),
-            "small with exact decoding": ("size=small,decoding=exact", {}),
+            "AdamW": Run(),
+            "Muon": Run(settings=MUON),
+            "Muon, no free turns": Run(settings=MUON | {"rotate": 0}),
+            "Muon, mosaics": Run(settings=MUON | {"mosaic": 0.5}),
+            "Muon, pasting": Run(settings=MUON | {"paste": 2}),
+            "Muon, pasting, revisits": Run(settings=MUON | {"paste": 2, "revisit": 0.3, "class_loss": 1}),
         },
-    ),
-    "infrared": (
-        "trees",
-        {"epochs": 0.56},
-        {"four bands": ("", {}), "colour only": ("", COLOUR_ONLY)},
     ),
 }
 
 
-def main(comparison: str, out: Path) -> None:
-    recipe, changes, runs = COMPARISONS[comparison]
+def main(name: str, out: Path, seeds: list[int]) -> None:
+    dataset, steps, runs = COMPARISONS[name]
+    if "FRESSDET_DEMO_DATA" in dataset["path"] and "FRESSDET_DEMO_DATA" not in os.environ:
+        subprocess.run([sys.executable, RECIPES / "make_demo_data.py", out / "scenes"], check=True)
+        os.environ["FRESSDET_DEMO_DATA"] = str((out / "scenes").resolve())
     rows = []
-    for name, (arch, keys) in runs.items():
-        folder, base = out / name.replace(" ", "-"), yaml.safe_load((RECIPES / f"{recipe}.yaml").read_text())
-        dataset = base | keys | {"recipe": base["recipe"] | changes | keys.get("recipe", {}) | {"validations": 1}}
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / "data.yaml").write_text(yaml.safe_dump(dataset))
-        arch = f"decoding=exact,{arch}"  # that of the documented runs, unless a run names its own
-        subprocess.run(
-            [*FRESSDET, "train", folder / "data.yaml", "--out", folder, "--arch", arch, "--resume"], check=True
-        )
-        last = open_checkpoint(folder / "last.safetensors")
-        figures = last.spec.validation
-        rows.append(
-            (
-                name,
-                last.training_state["step"],
-                f"{figures['ap50']:.1f}",
-                f"{figures['ap']:.1f}",
-                f"{figures['f_score']:.3f}",
-            )
-        )
-    print_table(("run", "steps", "AP50", "AP", "F-score"), rows)
+    for title, (arch, settings, keys) in runs.items():
+        changed = dataset | (keys or {}) | {"recipe": dataset["recipe"] | (settings or {})}
+        folder = out / name / "".join(letter if letter.isalnum() else "-" for letter in title)
+        results = [run(folder / str(seed), changed, steps, arch=f"size=small,{arch}", seed=seed) for seed in seeds]
+        ap50, ap, f_score = ([last.spec.validation[key] for last in results] for key in ("ap50", "ap", "f_score"))
+        rows.append((title, mean_and_spread(ap50), mean_and_spread(ap), mean_and_spread(f_score, 3)))
+    print_table((f"{name}, {steps} steps", "AP50", "AP", "F-score"), rows)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], Path(sys.argv[2]))
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("comparison", choices=COMPARISONS)
+    parser.add_argument("out", type=Path)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    arguments = parser.parse_args()
+    main(arguments.comparison, arguments.out, arguments.seeds)

@@ -7,17 +7,22 @@ val: images/val
 channels: 1
 names: [ship]
 recipe:
-  epochs: 9
   batch: 3
-  crops: [128, 128, 192, 128, 256]
-  object_share: 0.8
-  learning_rate: 0.004
-  final_learning_rate: 0.00004
-  warp_rate: 1
-  weight_decay: 0.02
-  warmup_epochs: 0.3
+  crops: [128, 192, 256]
+  object_share: 0.75
+  revisit: 0.3
+  optimiser: muon
+  learning_rate: 0.0035
+  final_learning_rate: 0.00003
+  weight_decay: 0.05
+  warmup_epochs: 0.2
+  class_loss: 1
   flip: true
-  rotate: 0.4
+  rotate: 0.5
   scale: 0.4
-  gain: 0.25
-  validations: 4
+  gain: 0.3
+  offset: 0.35
+  gamma: 0.4
+  jpeg: 0.1
+  paste: 2
+  validations: 6

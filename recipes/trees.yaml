@@ -12,17 +12,23 @@ names: [tree]
 point_size: 16
 point_radius: 6 m
 recipe:
-  epochs: 2.5
-  batch: 3
+  epochs: 9
+  batch: 4
   crops: [128, 192]
   zoom: 2 # crowns stand about 10 px apart, and the finest stride is 8
   iou: 0.3
   object_share: 0.5
+  optimiser: muon
   learning_rate: 0.003
   final_learning_rate: 0.00003
+  weight_decay: 0.1
+  warmup_epochs: 0.2
   class_loss: 3 # a point says that a tree is there, and little about its box
-  weight_decay: 0.05
-  warmup_epochs: 0.1
   flip: true
-  gain: 0.15
-  validations: 3
+  rotate: 0.6
+  scale: 0.25
+  gain: 0.3
+  offset: 0.4
+  gamma: 0.3
+  jpeg: 0.1
+  validations: 9

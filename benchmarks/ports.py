@@ -1,0 +1,47 @@
+"""Cross-validates the `vessels` recipe over ports: python benchmarks/ports.py DIR [--from MODEL] [--steps N]
+
+One port of validation holds too few vessels to choose settings by. Here the ten ports fall into three groups, and
+each group is scored by a run that saw only the other two. The data is found through FRESSDET_DATA.
+"""
+
+import argparse
+import os
+from pathlib import Path
+
+import yaml
+
+from common import print_table
+from short_runs import bundled, mean_and_spread, run
+
+GROUPS = (  # of about 87 vessels each
+    ("busan", "gdynia", "valencia"),
+    ("santos", "hedland", "klang"),
+    ("durban", "algiers", "casablanca", "honolulu"),
+)
+
+
+def main(options: argparse.Namespace) -> None:
+    images = sorted(Path(os.environ["FRESSDET_DATA"], "vessels", "images").glob("*/*.tif"))
+    figures = []
+    for held_out in GROUPS:
+        splits = {
+            "train": [str(image) for image in images if image.stem not in held_out],
+            "val": [str(image) for image in images if image.stem in held_out],
+        }
+        keys = bundled("vessels", **yaml.safe_load(options.settings)) | splits
+        last = run(options.out / held_out[0], keys, options.steps, start=options.start, arch="size=small")
+        figures.append(last.spec.validation)
+    rows = [
+        (", ".join(ports), f"{row['ap50']:.1f}", f"{row['ap']:.1f}") for ports, row in zip(GROUPS, figures, strict=True)
+    ]
+    rows.append(("mean", *(mean_and_spread([row[key] for row in figures]) for key in ("ap50", "ap"))))
+    print_table(("ports held out", "AP50", "AP"), rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("out", type=Path)
+    parser.add_argument("--from", dest="start", help="a model to start from")
+    parser.add_argument("--steps", type=int, default=400)
+    parser.add_argument("--settings", default="{}", help="changes to the recipe, such as '{zoom: 3}'")
+    main(parser.parse_args())

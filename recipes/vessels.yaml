@@ -1,0 +1,31 @@
+# Outlines of vessels in ten harbours.
+description: >-
+  Vessels in Sentinel-2 L2A imagery. Trained on sen2ships (ShipDetectionExperts, MIT), which contains modified
+  Copernicus Sentinel data.
+path: ${FRESSDET_DATA}/vessels
+train: images/train
+val: images/val
+channels: 4
+band_names: [B03, B04, B08, B11]
+reflectance: 10000
+names: [vessel]
+recipe:
+  batch: 4
+  crops: [128, 128, 192]
+  zoom: 2 # most vessels are 7 px wide, and the finest stride is 8
+  object_share: 0.6
+  revisit: 0.3
+  optimiser: muon
+  learning_rate: 0.003
+  final_learning_rate: 0.00003
+  weight_decay: 0.05
+  warmup_epochs: 0.3
+  class_loss: 1
+  flip: true
+  rotate: 0.8
+  scale: 0.5
+  gain: 0.35
+  offset: 0.5
+  gamma: 0.2
+  paste: 3
+  validations: 1 # the best of several scores on one port would only be the luckiest
