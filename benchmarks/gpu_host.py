@@ -1,0 +1,123 @@
+"""The host's time for each tile of a TensorRT engine, against a device that takes none: python benchmarks/gpu_host.py
+
+It needs no GPU, and measures none. All of FressDet's own work is done: reading into pinned memory, queueing, decoding,
+suppressing and joining. The device's copies and its network cost nothing, and it answers every tile with what the CPU
+found in one tile of a synthetic scene.
+"""
+
+import sys
+import tempfile
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+from itertools import cycle
+from pathlib import Path
+from statistics import median
+from types import SimpleNamespace
+
+import numpy as np
+import rasterio
+
+from common import print_table
+from fressdet import Detector
+from fressdet.loading import Hardware, load_backend, read_spec
+from fressdet.model.decode import Prediction
+from fressdet.runtime.engine_file import EngineInfo, Profile, digest, write_engine
+from fressdet.synthetic.sample import sample_for
+
+TILE, OVERLAP, TILES_ACROSS = 1536, 128, 4
+ROUNDS = 7
+# The model, the type of the stored pixels, and the type that the engine takes.
+CASES = [
+    ("ships", "uint8", "uint8"),
+    ("ships", "uint8", "float32"),
+    ("demo", "uint8", "uint8"),
+    ("demo", "uint16", "uint16"),
+    ("demo", "uint8", "float32"),
+    ("trees", "uint8", "float32"),  # it doubles every image's size
+]
+
+
+class Idle:
+    """Stands in for any object of TensorRT or PyCUDA. Every call succeeds at once."""
+
+    def __getattr__(self, name: str) -> "Idle":
+        return self
+
+    def __call__(self, *arguments: object) -> "Idle":
+        return self
+
+    def __int__(self) -> int:
+        return 0
+
+
+def install_instant_device(answer: Prediction) -> None:
+    """Put it in the place of `tensorrt` and `pycuda.driver`."""
+    outputs, written = defaultdict(lambda: cycle(answer)), set()  # each thread copies the three outputs in order
+
+    def copy_out(host: np.ndarray, address: int, stream: Idle) -> None:
+        output = next(outputs[threading.get_ident()])
+        if host.ctypes.data not in written:  # each lane's buffers keep the answer, so later copies are free
+            host[:] = output
+            written.add(host.ctypes.data)
+
+    tensorrt, cuda = Idle(), Idle()
+    device = SimpleNamespace(retain_primary_context=Idle, name=lambda: "none", compute_capability=lambda: (8, 6))
+    vars(tensorrt).update(__version__="0", __spec__=None)
+    vars(cuda).update(__spec__=None, Error=OSError, MemoryError=MemoryError, Device=lambda number: device)
+    vars(cuda).update(get_driver_version=lambda: 13000, pagelocked_empty=np.ones, memcpy_dtoh_async=copy_out)
+    sys.modules.update({"tensorrt": tensorrt, "pycuda.driver": cuda})
+
+
+def instant_detector(model: str, tile: np.ndarray, pixel_type: str, folder: Path) -> Detector:
+    on_cpu = load_backend(model, Hardware())
+    install_instant_device(on_cpu.run(tile[None].astype(np.float32), on_cpu.spec.confidence))
+    info = EngineInfo(on_cpu.spec, "fp16", True, Profile(1, TILE), "0", "none", 86, digest(b"plan"), "", pixel_type)
+    path = Path(tempfile.mkdtemp(dir=folder), "instant.engine")
+    write_engine(path, b"plan", info)
+    return Detector(path)
+
+
+def write_geotiff(path: Path, pixels: np.ndarray) -> Path:
+    """Write it uncompressed, in blocks, band by band: what GDAL reads fastest."""
+    count, rows, cols = pixels.shape
+    layout = {"tiled": True, "blockxsize": 512, "blockysize": 512, "interleave": "band", "photometric": "minisblack"}
+    place = {"crs": "EPSG:32633", "transform": rasterio.Affine.scale(0.5, -0.5)}
+    with rasterio.open(path, "w", "GTiff", cols, rows, count, dtype=pixels.dtype, **layout, **place) as dataset:
+        dataset.write(pixels)
+    return path
+
+
+def milliseconds_a_tile(detect: Callable[[], object]) -> str:
+    """Return the median of the time that passed, and of the processor time of all threads."""
+    laps = []
+    for _ in range(ROUNDS + 1):
+        passed, used = time.perf_counter(), time.process_time()
+        detect()
+        laps.append((time.perf_counter() - passed, time.process_time() - used))
+    passed, used = (1000 * median(seconds) / TILES_ACROSS**2 for seconds in zip(*laps[1:], strict=True))
+    return f"{passed:.1f} ({used:.1f})"
+
+
+def measure(model: str, stored: str, taken: str) -> list[object]:
+    spec = read_spec(model)
+    tile = sample_for(spec, TILE, TILE).round().astype(stored)
+    side = round((TILES_ACROSS * (TILE - OVERLAP) + OVERLAP) / spec.zoom)
+    image = np.tile(tile, (1, TILES_ACROSS, TILES_ACROSS))[:, :side, :side].copy()
+    with tempfile.TemporaryDirectory() as folder:
+        detect = partial(instant_detector(model, tile, taken, Path(folder)).detect, tile=TILE, overlap=OVERLAP)
+        sources = (image, write_geotiff(Path(folder, "scene.tif"), image))
+        times = [milliseconds_a_tile(partial(detect, source)) for source in sources]
+        return [model, len(tile), stored, taken, len(detect(image)) // TILES_ACROSS**2, *times]
+
+
+def main() -> None:
+    print(f"Milliseconds for each tile of {TILE} px: those that passed (and those of processor time).\n")
+    header = ["Model", "Bands", "Pixels", "`--input`", "Boxes a tile", "From an array", "From a GeoTIFF"]
+    print_table(header, [measure(*case) for case in CASES if case[0] in sys.argv[1:] or not sys.argv[1:]])
+
+
+if __name__ == "__main__":
+    main()
