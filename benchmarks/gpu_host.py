@@ -28,7 +28,7 @@ from fressdet.runtime.engine_file import EngineInfo, Profile, digest, write_engi
 from fressdet.synthetic.sample import sample_for
 
 TILE, OVERLAP, TILES_ACROSS = 1536, 128, 4
-ROUNDS = 7
+ROUNDS = 5
 # The model, the type of the stored pixels, and the type that the engine takes.
 CASES = [
     ("ships", "uint8", "uint8"),
@@ -84,7 +84,7 @@ def write_geotiff(path: Path, pixels: np.ndarray) -> Path:
     """Write it uncompressed, in blocks, band by band: what GDAL reads fastest."""
     count, rows, cols = pixels.shape
     layout = {"tiled": True, "blockxsize": 512, "blockysize": 512, "interleave": "band", "photometric": "minisblack"}
-    place = {"crs": "EPSG:32633", "transform": rasterio.Affine.scale(0.5, -0.5)}
+    place = {"transform": rasterio.Affine.scale(0.5, -0.5)}
     with rasterio.open(path, "w", "GTiff", cols, rows, count, dtype=pixels.dtype, **layout, **place) as dataset:
         dataset.write(pixels)
     return path

@@ -17,6 +17,8 @@ def decode_tile(prediction: Prediction, shape: tuple[int, ...], spec: ModelSpec,
     passing = passing[np.diff(passing, prepend=-1) > 0]
     scores, sides, angles = (output[passing].astype(np.float64) for output in (scores, sides, angles))
     boxes = canonical(decode_boxes(sides, angles, anchor_grid(*shape)[passing], spec.architecture.decoding))
-    found = Detections(boxes, scores.max(1), scores.argmax(1), spec.classes)[np.isfinite(boxes).all(1)]
-    found = found.best_first()
-    return found[survivors(found.boxes, found.class_ids, iou)]
+    best, class_ids = scores.max(1), scores.argmax(1)
+    order = np.argsort(-best, kind="stable")
+    order = order[np.isfinite(boxes).all(1)[order]]
+    kept = order[survivors(boxes[order], class_ids[order], iou)]
+    return Detections(boxes[kept], best[kept], class_ids[kept], spec.classes)

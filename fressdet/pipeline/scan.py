@@ -23,6 +23,7 @@ from fressdet.raster.source import Source
 from fressdet.spelling import option
 
 _SMALLEST_OVERLAP = 64
+_MOST_TILES_A_GROUP, _MOST_BOXES_A_GROUP = 32, 2000
 
 
 class Scan(TileSteps):
@@ -61,11 +62,10 @@ class Scan(TileSteps):
     def merge(self, result_of: Callable[[Tile], TileResult]) -> Iterator[Detections]:
         """Yield each tile's final boxes, in the file's pixels."""
         ran = set(self.tiles)
-        for tile in self.tiles:
-            found = result_of(tile).found
-            if len(found):
-                neighbours = [(result_of(other).found, other) for other in self.grid.neighbours(tile) if other in ran]
-                found = self._in_stored_pixels(settle(found, tile, neighbours, self.iou))
+        for group in _in_groups((tile, result_of(tile).found) for tile in self.tiles):
+            around = {other for tile in group for other in self.grid.neighbours(tile) if other in ran} - group.keys()
+            for settled in settle(group, {other: result_of(other).found for other in around}, self.iou):
+                found = self._in_stored_pixels(settled)
                 if self._region is not None:
                     found = found[shapely.intersects_xy(self._region, found.boxes[:, :2])]
                 yield self._labelled(found)
@@ -99,6 +99,19 @@ class Scan(TileSteps):
         return replace(
             found, class_names=self.spec.classes, georeference=source.georeference, _shape=(source.rows, source.cols)
         )
+
+
+def _in_groups(results: Iterable[tuple[Tile, Detections]]) -> Iterator[dict[Tile, Detections]]:
+    """Group the tiles that have boxes, in order. The groups are small, so that memory does not grow with the image."""
+    group, boxes = dict[Tile, Detections](), 0
+    for tile, found in results:
+        if len(found):
+            group[tile], boxes = found, boxes + len(found)
+        if len(group) == _MOST_TILES_A_GROUP or boxes >= _MOST_BOXES_A_GROUP:
+            yield group
+            group, boxes = {}, 0
+    if group:
+        yield group
 
 
 def class_ids(spec: ModelSpec, wanted: Iterable[int | str] | None) -> list[int]:

@@ -57,7 +57,9 @@ class TileSteps:
 
     def window_of(self, tile: Tile) -> Window:
         """Return the pixels that the network sees for a tile."""
-        return self.frame.around(tile.window) if self.frame else trimmed(tile.window, self._footprints)
+        if self.frame:
+            return self.frame.around(tile.window)
+        return tile.window if self._is_solid else trimmed(tile.window, self._footprints)
 
     def read(self, tile: Tile) -> Patch | None:
         """Return the tile's pixels, or None when it holds no data."""
@@ -81,7 +83,7 @@ class TileSteps:
                 f"give it as {option('nodata')}, and else fit them with {option('rescale', 'auto')}"
             )
         found = decode_tile(prediction, patch.valid.shape, self.spec, self.conf, self.iou)
-        found = found[_on_data(found, patch.valid) & np.isin(found.class_ids, self.class_ids)]
+        found = found[_on_data(found, patch.valid) & self._is_wanted[found.class_ids]]
         window = self.window_of(tile)
         found = replace(found, boxes=found.boxes + np.array([window.left, window.top, 0, 0, 0]))
         return TileResult(near_core(found, tile), *_value_range(patch))
@@ -109,6 +111,15 @@ class TileSteps:
     def _footprints(self) -> NDArray[np.int64]:
         return self.image.footprints()
 
+    @cached_property
+    def _is_solid(self) -> bool:
+        """Whether data may lie anywhere in the image, so that no tile can be trimmed."""
+        return bool(self._footprints.tolist() == [[0, 0, self.image.rows, self.image.cols]])
+
+    @cached_property
+    def _is_wanted(self) -> Mask:
+        return np.isin(np.arange(len(self.spec.classes)), self.class_ids)
+
 
 def _on_data(found: Detections, valid: Mask) -> Mask:
     """Return whether most of a box lies on real pixels, judged at five points so that one bad pixel is harmless."""
@@ -123,4 +134,6 @@ def _value_range(patch: Patch) -> tuple[float, float]:
         pixels, valid = patch.pixels[:, ::step], patch.valid[::step]
         if valid.any():
             break
+    if valid.all():
+        return float(pixels.min()), float(pixels.max())
     return float(pixels.min(0)[valid].min()), float(pixels.max(0)[valid].max())

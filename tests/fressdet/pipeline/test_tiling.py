@@ -37,7 +37,7 @@ def test_overlap_adds_little_to_a_large_raster():
 
 
 def both_settled(left, right):
-    return settle(left, LEFT, [(right, RIGHT)], 0.3), settle(right, RIGHT, [(left, LEFT)], 0.3)
+    return settle({LEFT: left}, {RIGHT: right}, 0.3) + settle({RIGHT: right}, {LEFT: left}, 0.3)
 
 
 def test_the_whole_box_beats_a_better_scored_piece_and_spares_a_small_object():
