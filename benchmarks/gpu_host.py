@@ -1,16 +1,20 @@
-"""The host's time for each tile of a TensorRT engine, against a device that takes none: python benchmarks/gpu_host.py
+"""The host's time for each tile of a TensorRT engine, against a device that takes none.
+
+    python benchmarks/gpu_host.py [MODEL...]
 
 It needs no GPU, and measures none. All of FressDet's own work is done: reading into pinned memory, queueing, decoding,
 suppressing and joining. The device's copies and its network cost nothing, and it answers every tile with what the CPU
 found in one tile of a synthetic scene.
 """
 
+import logging
 import sys
 import tempfile
 import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import closing
 from functools import partial
 from itertools import cycle
 from pathlib import Path
@@ -21,14 +25,19 @@ import numpy as np
 import rasterio
 
 from common import print_table
-from fressdet import Detector
+from fressdet.detections import Detections
 from fressdet.loading import Hardware, load_backend, read_spec
 from fressdet.model.decode import Prediction
+from fressdet.pipeline.options import Options
+from fressdet.pipeline.runner import Backend
+from fressdet.pipeline.scan import Scan
+from fressdet.raster.reader import ImageLike, open_source
 from fressdet.runtime.engine_file import EngineInfo, Profile, digest, write_engine
 from fressdet.synthetic.sample import sample_for
 
 TILE, OVERLAP, TILES_ACROSS = 1536, 128, 4
-ROUNDS = 5
+OPTIONS = Options(tile=TILE, overlap=OVERLAP)
+ROUNDS = 7
 # The model, the type of the stored pixels, and the type that the engine takes.
 CASES = [
     ("ships", "uint8", "uint8"),
@@ -71,34 +80,46 @@ def install_instant_device(answer: Prediction) -> None:
     sys.modules.update({"tensorrt": tensorrt, "pycuda.driver": cuda})
 
 
-def instant_detector(model: str, tile: np.ndarray, pixel_type: str, folder: Path) -> Detector:
+def instant_engine(model: str, tile: np.ndarray, pixel_type: str, folder: Path) -> Backend:
     on_cpu = load_backend(model, Hardware())
     install_instant_device(on_cpu.run(tile[None].astype(np.float32), on_cpu.spec.confidence))
     info = EngineInfo(on_cpu.spec, "fp16", True, Profile(1, TILE), "0", "none", 86, digest(b"plan"), "", pixel_type)
-    path = Path(tempfile.mkdtemp(dir=folder), "instant.engine")
+    path = folder / "instant.engine"
     write_engine(path, b"plan", info)
-    return Detector(path)
+    return load_backend(path, Hardware())
 
 
 def write_geotiff(path: Path, pixels: np.ndarray) -> Path:
     """Write it uncompressed, in blocks, band by band: what GDAL reads fastest."""
     count, rows, cols = pixels.shape
     layout = {"tiled": True, "blockxsize": 512, "blockysize": 512, "interleave": "band", "photometric": "minisblack"}
-    place = {"transform": rasterio.Affine.scale(0.5, -0.5)}
-    with rasterio.open(path, "w", "GTiff", cols, rows, count, dtype=pixels.dtype, **layout, **place) as dataset:
+    layout["transform"] = rasterio.Affine.scale(0.5, -0.5)
+    with rasterio.open(path, "w", "GTiff", cols, rows, count, dtype=pixels.dtype, **layout) as dataset:
         dataset.write(pixels)
     return path
 
 
-def milliseconds_a_tile(detect: Callable[[], object]) -> str:
-    """Return the median of the time that passed, and of the processor time of all threads."""
+def detect(engine: Backend, image: ImageLike) -> Detections:
+    with closing(open_source(image)) as source:
+        return Scan(engine.spec, source, OPTIONS).run(engine)
+
+
+def all_but_reading(engine: Backend, image: np.ndarray) -> Callable[[], Detections]:
+    """Return a detection whose every tile is one that was read beforehand."""
+    scan = Scan(engine.spec, open_source(image), OPTIONS)
+    patch = scan.read_for(engine, scan.tiles[0])
+    scan.read = lambda tile: patch
+    return partial(scan.run, engine)
+
+
+def milliseconds_a_tile(work: Callable[[], object]) -> str:
+    """Return the median processor time, summed over all threads, so that no overlap flatters it."""
     laps = []
     for _ in range(ROUNDS + 1):
-        passed, used = time.perf_counter(), time.process_time()
-        detect()
-        laps.append((time.perf_counter() - passed, time.process_time() - used))
-    passed, used = (1000 * median(seconds) / TILES_ACROSS**2 for seconds in zip(*laps[1:], strict=True))
-    return f"{passed:.1f} ({used:.1f})"
+        started = time.process_time()
+        work()
+        laps.append(time.process_time() - started)
+    return f"{1000 * median(laps[1:]) / TILES_ACROSS**2:.1f}"
 
 
 def measure(model: str, stored: str, taken: str) -> list[object]:
@@ -107,15 +128,25 @@ def measure(model: str, stored: str, taken: str) -> list[object]:
     side = round((TILES_ACROSS * (TILE - OVERLAP) + OVERLAP) / spec.zoom)
     image = np.tile(tile, (1, TILES_ACROSS, TILES_ACROSS))[:, :side, :side].copy()
     with tempfile.TemporaryDirectory() as folder:
-        detect = partial(instant_detector(model, tile, taken, Path(folder)).detect, tile=TILE, overlap=OVERLAP)
-        sources = (image, write_geotiff(Path(folder, "scene.tif"), image))
-        times = [milliseconds_a_tile(partial(detect, source)) for source in sources]
-        return [model, len(tile), stored, taken, len(detect(image)) // TILES_ACROSS**2, *times]
+        engine, file = instant_engine(model, tile, taken, Path(folder)), write_geotiff(Path(folder, "a.tif"), image)
+        works = all_but_reading(engine, image), partial(detect, engine, image), partial(detect, engine, file)
+        boxes = len(detect(engine, image)) // TILES_ACROSS**2
+        return [model, len(tile), stored, taken, boxes, *map(milliseconds_a_tile, works)]
 
 
 def main() -> None:
-    print(f"Milliseconds for each tile of {TILE} px: those that passed (and those of processor time).\n")
-    header = ["Model", "Bands", "Pixels", "`--input`", "Boxes a tile", "From an array", "From a GeoTIFF"]
+    logging.getLogger("fressdet").setLevel(logging.ERROR)  # the synthetic files have no place on Earth
+    print(f"Milliseconds of processor time for each tile of {TILE} px.\n")
+    header = [
+        "Model",
+        "Bands",
+        "Pixels",
+        "`--input`",
+        "Boxes a tile",
+        "All but reading",
+        "From an array",
+        "From a GeoTIFF",
+    ]
     print_table(header, [measure(*case) for case in CASES if case[0] in sys.argv[1:] or not sys.argv[1:]])
 
 

@@ -3,6 +3,7 @@ x-service: &service
   environment:
     FRESSDET_MODEL: ${FRESSDET_MODEL:-demo} # a bundled name, or /models/FILE
     FRESSDET_API_KEY: ${FRESSDET_API_KEY:-}
+    FRESSDET_ENGINE_OPTIONS: ${FRESSDET_ENGINE_OPTIONS:-} # for the tensorrt service
   volumes:
     - cache:/cache
     - ${FRESSDET_MODELS:-.}:/models:ro

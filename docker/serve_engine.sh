@@ -3,10 +3,12 @@
 set -euo pipefail
 
 read -ra options <<< "${FRESSDET_ENGINE_OPTIONS:---engine fp16 --max-batch 4}"
+checkpoint=$(python -c 'import sys; from fressdet.model.locate import locate; print(locate(sys.argv[1]))' "$FRESSDET_MODEL" 2> /dev/null) \
+  || exec fressdet info "$FRESSDET_MODEL" # which says in one line why there is no such model
 
 # An engine holds only for one checkpoint, set of options, GPU, TensorRT and FressDet.
 key=$({
-  if [ -f "$FRESSDET_MODEL" ]; then sha256sum "$FRESSDET_MODEL"; fi
+  sha256sum "$checkpoint"
   echo "$FRESSDET_MODEL" "${options[@]}"
   nvidia-smi --query-gpu=name,compute_cap --format=csv,noheader
   python -c 'from importlib.metadata import distributions; print(sorted(f"{d.name} {d.version}" for d in distributions()))'

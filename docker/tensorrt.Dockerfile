@@ -1,5 +1,5 @@
 # Build from the project's root: docker build -f docker/tensorrt.Dockerfile -t fressdet-tensorrt .
-# PyCUDA compiles against the toolkit's headers, so the first stage needs the devel image.
+# PyCUDA compiles against the toolkit and cuRAND, which it finds by the nvcc on the devel image's PATH.
 FROM nvidia/cuda:13.0.1-devel-ubuntu24.04 AS build
 # Ubuntu keeps no old versions to pin.
 # hadolint ignore=DL3008
@@ -7,8 +7,9 @@ RUN apt-get update \
     && apt-get install -y --no-install-recommends g++ python3-dev python3-venv \
     && rm -rf /var/lib/apt/lists/*
 COPY . /source
+# NVRTC 13.0 emits PTX that every driver of CUDA 13 takes.
 RUN python3 -m venv /opt/fressdet \
-    && /opt/fressdet/bin/pip install --no-cache-dir "/source[tensorrt]"
+    && /opt/fressdet/bin/pip install --no-cache-dir "/source[tensorrt]" "nvidia-cuda-nvrtc==13.0.*" "nvidia-cuda-runtime==13.0.*"
 
 FROM nvidia/cuda:13.0.1-base-ubuntu24.04
 # PyCUDA links to cuRAND.
@@ -22,6 +23,9 @@ COPY --from=build /opt/fressdet /opt/fressdet
 COPY docker/healthcheck.py docker/serve_engine.sh /usr/local/bin/
 ENV PATH=/opt/fressdet/bin:$PATH FRESSDET_CACHE=/cache FRESSDET_HOST=0.0.0.0 FRESSDET_MODEL=demo
 USER 10001
+# What needs no GPU fails here, and not at the first start: the native ops, which check an engine, and the kernels.
+RUN FRESSDET_NATIVE=portable fressdet info \
+    && python -c "from fressdet_trt import kernels, nvrtc; nvrtc.compile_kernel(kernels.PLUGIN_OPS['HardRouting'], True, 'sm_86')"
 VOLUME /cache
 EXPOSE 8000
 # The first start builds the engine.

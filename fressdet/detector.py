@@ -72,7 +72,9 @@ def _taking(
 
 
 class Detector:
-    """Finds oriented objects. One instance is safe to call from several threads, and can be pickled or forked.
+    """Load a model that finds oriented objects.
+
+    One instance is safe to call from several threads, and can be pickled or forked.
 
     Args:
         model: A bundled model's name, a checkpoint, a training run's folder, the authors' `.pt`, an `.onnx` or an
@@ -85,6 +87,10 @@ class Detector:
     Raises:
         ModelError: The model cannot be found or loaded.
         UsageError: Another argument is wrong.
+
+    Example:
+        >>> detector = Detector("ships", threads=2)
+        >>> found = detector.detect("scene.tif")
     """
 
     def __init__(
@@ -108,16 +114,32 @@ class Detector:
 
     @property
     def classes(self) -> tuple[str, ...]:
+        """Return the names of the model's classes, in the order of their ids.
+
+        Example:
+            >>> Detector("ships").classes
+            ('ship',)
+        """
         return self._backend.spec.classes
 
     @property
     def bands(self) -> tuple[str, ...]:
-        """The names of the bands that the model takes, in order."""
+        """Return the names of the bands that the model takes, in order.
+
+        Example:
+            >>> Detector("trees").bands
+            ('red', 'green', 'blue', 'nir')
+        """
         return tuple(band.name for band in self._backend.spec.bands)
 
     @property
     def backend(self) -> str:
-        """What runs the network, in words."""
+        """Return what runs the network, in words.
+
+        Example:
+            >>> Detector("demo").backend
+            'native ops (avx2)'
+        """
         return self._backend.backend
 
     @_taking(_Arguments)
@@ -131,10 +153,12 @@ class Detector:
             transform: From the image's pixels to the map, as rasterio has it. With `crs`, it places an array.
 
         Returns:
-            The boxes in the image's pixels, best first. Warnings are logged, and kept in the result.
+            `Detections`: the boxes in the image's pixels, in order of falling score. Warnings are logged, and kept in
+            the result.
 
         Raises:
             InputError: The image cannot be read, or lacks the model's bands.
+            ModelError: The GPU fails, or an unpickled detector's model has changed.
             UsageError: An option is wrong.
 
         Example:

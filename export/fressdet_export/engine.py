@@ -11,6 +11,7 @@ from fressdet.files import write_atomically
 from fressdet.model.architecture import SIZES
 from fressdet.runtime.engine_file import Profile
 from fressdet.runtime.engine_session import Tensors
+from fressdet.runtime.gpu import UPGRADE_TENSORRT
 from fressdet.spelling import option
 
 InputsAt = Callable[[int, int, int], Tensors]  # a graph's inputs for a batch, rows and columns
@@ -35,7 +36,7 @@ def parse_network(
     parser = trt.OnnxParser(network, logger)
     if not parser.parse(model):
         cause = parser.get_error(0).desc() if parser.num_errors else "no cause given"
-        remedy = f"try {option('plugins', False)}" if plugins else "upgrade TensorRT: pip install -U tensorrt"
+        remedy = f"try {option('plugins', False)}" if plugins else f"run: {UPGRADE_TENSORRT}"
         raise ModelError(f"{name}: TensorRT cannot parse its graph ({first_line(cause)}); {remedy}")
     found = sum("PLUGIN" in network.get_layer(index).type.name for index in range(network.num_layers))
     if found != plugins * PLUGIN_LAYERS:  # the parser takes the function body in silence when it finds no plugin

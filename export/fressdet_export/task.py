@@ -66,6 +66,7 @@ def export(
 
     Example:
         >>> fressdet.export("runs/harbour", "harbour.onnx")
+        PosixPath('harbour.onnx')
     """
     name = os.fspath(model)
     images = [os.fspath(image) for image in ([check_on] if isinstance(check_on, str | os.PathLike) else check_on)]

@@ -19,6 +19,6 @@ def decode_tile(prediction: Prediction, shape: tuple[int, ...], spec: ModelSpec,
     boxes = canonical(decode_boxes(sides, angles, anchor_grid(*shape)[passing], spec.architecture.decoding))
     best, class_ids = scores.max(1), scores.argmax(1)
     order = np.argsort(-best, kind="stable")
-    order = order[np.isfinite(boxes).all(1)[order]]
+    order = order[np.isfinite(boxes[order]).all(1)]
     kept = order[survivors(boxes[order], class_ids[order], iou)]
     return Detections(boxes[kept], best[kept], class_ids[kept], spec.classes)

@@ -97,7 +97,7 @@ def settle(results: Mapping[Tile, Detections], neighbours: Mapping[Tile, Detecti
     rivals = seen.select(
         seen.is_near_seam() & seen.reaches(seen.start[: ends[-1]].min(0), seen.stop[: ends[-1]].max(0))
     )
-    # In a pattern of two by two colours no tile touches its own colour, so its boxes need not be paired with each other.
+    # Colour the tiles in a pattern of two by two. None touches its own colour, so such pairs of boxes are spared.
     colours, is_own = rivals.place % 2 @ (1, 2), rivals.position < ends[-1]
     for colour in np.unique(colours[is_own]):
         keep[_beaten(rivals.select(is_own & (colours == colour)), rivals.select(colours != colour), iou)] = False

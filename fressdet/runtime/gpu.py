@@ -11,13 +11,14 @@ from types import ModuleType
 from typing import Any
 
 from fressdet.errors import ModelError, first_line
+from fressdet.extras import install_extra, pip
 
 # Ahead-of-time Python plugins came in 10.9, and 10.14 breaks them.
 OLDEST_TENSORRT = (10, 15)
 _OLDEST_CUDA = 13
-_INSTALL_TENSORRT = "pip install --upgrade 'tensorrt>=10.15,<12'"
-_INSTALL_PYCUDA = "PATH=/usr/local/cuda/bin:$PATH pip install --no-cache-dir --force-reinstall 'pycuda>=2025.1.2'"
-_INSTALL_EXTRA = "install the extra from FressDet's source folder: pip install '.[tensorrt]'"
+UPGRADE_TENSORRT = pip('install --upgrade "tensorrt>=10.15,<12"')
+_WITH_TOOLKIT = "PATH=/usr/local/cuda/bin:$PATH"  # PyCUDA is built from source, and finds the toolkit only by its nvcc
+_REBUILD_PYCUDA = pip('install --no-cache-dir --no-deps --force-reinstall "pycuda>=2025.1.2"')
 _CHECK_DRIVER = "check the NVIDIA driver with nvidia-smi, and give a container --gpus all"
 
 _contexts: dict[tuple[int, ModuleType, int], Any] = {}  # by process, PyCUDA and device
@@ -32,8 +33,8 @@ class Gpu:
     """
 
     def __init__(self, number: int, name: str) -> None:
-        self.tensorrt = _load("tensorrt", name, f"reinstall it with: {_INSTALL_TENSORRT}")
-        self.cuda = _load("pycuda.driver", name, f"rebuild it against the CUDA 13 toolkit with: {_INSTALL_PYCUDA}")
+        self.tensorrt = _load("tensorrt", name, f"run: {UPGRADE_TENSORRT}")
+        self.cuda = _load("pycuda.driver", name, f"rebuild it for CUDA 13 with: {_WITH_TOOLKIT} {_REBUILD_PYCUDA}")
         try:
             self.cuda.init()
             device = self.cuda.Device(number)
@@ -50,7 +51,7 @@ class Gpu:
         """Raise ModelError unless these versions can build an engine. One that an older set built still runs on it."""
         version = self.tensorrt.__version__
         if tuple(map(int, version.split(".")[:2])) < OLDEST_TENSORRT:
-            raise ModelError(f"{name}: TensorRT {version} is too old to build it; run: {_INSTALL_TENSORRT}")
+            raise ModelError(f"{name}: TensorRT {version} is too old to build it; run: {UPGRADE_TENSORRT}")
         if self.driver[0] < _OLDEST_CUDA:
             raise ModelError(
                 f"{name}: the NVIDIA driver runs CUDA {self.driver[0]}.{self.driver[1]}, and TensorRT needs "
@@ -76,8 +77,10 @@ def _load(module: str, name: str, if_broken: str) -> ModuleType:
             remedy = _CHECK_DRIVER
         elif "libcurand.so" in str(error):
             remedy = "install cuRAND from NVIDIA's repository: sudo apt install libcurand-13-0"
+        elif find_spec(package):
+            remedy = if_broken
         else:
-            remedy = if_broken if find_spec(package) else _INSTALL_EXTRA
+            remedy = f"install the CUDA 13 toolkit, and run: {_WITH_TOOLKIT} {install_extra('tensorrt')}"
         raise ModelError(
             f"{name}: needs an NVIDIA GPU with TensorRT, and {package} cannot be imported ({first_line(error)}); "
             f"{remedy}"

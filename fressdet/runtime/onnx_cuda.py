@@ -8,13 +8,14 @@ from contextlib import redirect_stdout
 from typing import Any
 
 from fressdet.errors import ModelError
+from fressdet.extras import pip
 from fressdet.runtime.ort import ForkSafeSession, onnxruntime
 from fressdet.spelling import option
 
 CUDA = "CUDAExecutionProvider"
-# The two packages overwrite each other. 1.28 is the first whose extras install CUDA 13, as TensorRT and PyTorch do.
-INSTALL = "pip uninstall -y onnxruntime onnxruntime-gpu && pip install 'onnxruntime-gpu[cuda,cudnn]>=1.28'"
-_OLDEST = (1, 28)  # 1.26 still runs Equal, ReduceMin and ReduceMax on the CPU
+# The two packages overwrite each other. The extras install CUDA 13, as TensorRT and PyTorch do.
+INSTALL = pip("uninstall -y onnxruntime onnxruntime-gpu") + " && " + pip('install "onnxruntime-gpu[cuda,cudnn]>=1.28"')
+_OLDEST = (1, 28)  # it has a CUDA kernel for every op of ours, which older releases lack
 # ONNX Runtime keeps arithmetic on shapes on the CPU by design. Each of these has a CUDA kernel for real tensors.
 _SHAPE_OPS = frozenset({"Add", "Cast", "Concat", "Div", "Gather", "Mul", "Slice", "Sub"})
 _MOST_SESSIONS = 3

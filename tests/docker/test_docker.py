@@ -18,10 +18,11 @@ SERVICES = yaml.safe_load((ROOT / "docker" / "compose.yaml").read_text())["servi
 @pytest.mark.parametrize("service", SERVICES)
 def test_the_images_pass_hadolint(service):
     done = subprocess.run([HADOLINT, ROOT / SERVICES[service]["build"]["dockerfile"]], capture_output=True, text=True)
-    assert (done.returncode, done.stdout) == (0, "")
+    assert done.stdout == ""
+    assert done.returncode == 0
 
 
-def test_the_engine_is_built_once_for_each_gpu(tmp_path):
+def test_the_engine_is_built_once_for_each_gpu_and_checkpoint(tmp_path):
     stand_ins = {
         "nvidia-smi": 'echo "$GPU"',
         "fressdet": 'test -f "$2"',
@@ -33,8 +34,15 @@ def test_the_engine_is_built_once_for_each_gpu(tmp_path):
         (tmp_path / name).chmod(0o755)
     path = os.pathsep.join([str(tmp_path), str(HADOLINT.parent), os.environ["PATH"]])
 
-    def start(gpu):
-        variables = os.environ | {"PATH": path, "FRESSDET_CACHE": str(tmp_path), "FRESSDET_MODEL": "ships", "GPU": gpu}
+    run = tmp_path / "run"
+    run.mkdir()
+
+    def start(gpu, weights):
+        (run / "best.safetensors").write_text(weights)
+        variables = os.environ | {"PATH": path, "FRESSDET_CACHE": str(tmp_path), "FRESSDET_MODEL": str(run), "GPU": gpu}
         return subprocess.check_output(ROOT / "docker" / "serve_engine.sh", env=variables, text=True).split()
 
-    assert [start(gpu) for gpu in "aab"] == [["built", "served"], ["served"], ["built", "served"]]
+    assert start("a", "first") == ["built", "served"]
+    assert start("a", "first") == ["served"]
+    assert start("b", "first") == ["built", "served"]
+    assert start("b", "trained again") == ["built", "served"]

@@ -53,7 +53,8 @@ def test_saturated_16_bit_tiles_stay_finite(engine):
 
 @pytest.mark.parametrize("fault", ["dead", "slots swapped", "stride one too long"])
 @pytest.mark.parametrize("nodes", [WARPS, ROUTINGS], ids=["SpectralWarp", "HardRouting"])
-def test_the_networks_outputs_show_a_broken_plugin(engine, monkeypatch, nodes, fault):
+@pytest.mark.parametrize("engine", ["demo", "demo-small"], indirect=True)  # another model may not need a plugin's work
+def test_the_networks_outputs_alone_show_a_broken_plugin(engine, monkeypatch, nodes, fault):
     runner, cases = engine
     monkeypatch.setattr(runner.session, "faults", dict.fromkeys(nodes, fault))
     with pytest.raises(ModelError, match="differs from the checkpoint"):
@@ -124,7 +125,8 @@ def test_the_engines_graph_has_few_transposes_and_casts(pixel_type):
     model = build_model(open_checkpoint("demo-small"), Form.PLUGINS, True, pixel_type)
     count = Counter(node.op_type for node in model.graph.node)
     assert count["Transpose"] + count["Cast"] <= 68
-    assert (count["SpectralWarp"], count["HardRouting"]) == (4, 4)
+    assert count["SpectralWarp"] == 4
+    assert count["HardRouting"] == 4
 
 
 def test_the_float16_graph_is_written_anywhere_and_keeps_float32_where_it_must(command, scene, tmp_path):

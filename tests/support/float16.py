@@ -40,6 +40,7 @@ class RoundingSession:
 
     def __init__(self, model, faults=()):
         self.plugins = [(node.input[0], node.output[0]) for node in model.graph.node if node.domain]
+        plugin_inputs = [name for node in model.graph.node if node.domain for name in node.input[:2]]
         self.faults, self.roundings = dict(faults), 0
         model = onnx.inliner.inline_local_functions(model)
         typed = onnx.shape_inference.infer_shapes(model, strict_mode=True).graph
@@ -51,12 +52,12 @@ class RoundingSession:
         for value in inputs:
             if value.type.tensor_type.elem_type == TensorProto.FLOAT16:
                 value.type.tensor_type.elem_type = TensorProto.FLOAT
-        for given, output in self.plugins:  # each output gains an offset, which is zero unless it is fed
+        for _, output in self.plugins:  # each output gains an offset, which is zero unless it is fed
             index = next(index for index, node in enumerate(nodes) if output in node.output)
             nodes[index].output[0] = f"{output}/right"
             nodes.insert(index + 1, helper.make_node("Add", [f"{output}/right", f"{output}/offset"], [output]))
             inputs.append(helper.make_tensor_value_info(f"{output}/offset", TensorProto.FLOAT, None))
-            outputs += [name for name in (given, output) if name not in outputs]
+        outputs = dict.fromkeys([*outputs, *plugin_inputs, *(output for _, output in self.plugins)])
         declared = [helper.make_tensor_value_info(name, TensorProto.FLOAT, None) for name in outputs]
         graph = helper.make_graph(nodes, "rounded", inputs, declared, constants)
         rounded = helper.make_model(graph, opset_imports=model.opset_import, ir_version=model.ir_version)

@@ -5,9 +5,11 @@ context run on one stream at a time and be reshaped only at rest. It proves noth
 """
 
 import enum
+import itertools
 import json
 import math
 import sys
+import threading
 from types import SimpleNamespace
 from unittest.mock import Mock
 
@@ -52,6 +54,22 @@ class SimulatedGpu:
 
     def open(self):
         return Gpu(0, "the simulated device")
+
+    def expect_overlap(self, first_is_queued=None):
+        """Hold back the next tile's result until a second tile is queued. Return the event that this sets."""
+        overlapped, turns = threading.Event(), itertools.count()
+
+        def before_waiting():
+            if next(turns) == 0:
+                if first_is_queued:
+                    first_is_queued.set()
+                if not overlapped.wait(30):
+                    self.cuda.before_waiting = lambda: None
+            else:
+                overlapped.set()
+
+        self.cuda.before_waiting = before_waiting
+        return overlapped
 
     def _builder(self, _logger):
         self.cuda.require_context()

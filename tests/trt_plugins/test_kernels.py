@@ -8,16 +8,18 @@ from pathlib import Path
 import numpy as np
 import onnxruntime
 import pytest
-from onnx import TensorProto, helper
+from onnx import TensorProto, helper, numpy_helper
 
 from fressdet import native
-from fressdet.model.locate import open_checkpoint
+from fressdet.model.locate import BUNDLED, open_checkpoint
+from fressdet.synthetic.sample import sample_for
 from fressdet_export import reference
 from fressdet_export.fold import Folded
-from fressdet_export.graph import build_model
+from fressdet_export.graph import Form, build_model
 from fressdet_trt.kernels import PLUGIN_OPS, definitions
 from fressdet_trt.nvrtc import compile_kernel
 from support import golden
+from support.float16 import RoundingSession
 
 EMULATOR = Path(__file__).parent / "emulator"
 SCALARS = np.float32([0.7, 1.9])
@@ -127,6 +129,21 @@ def test_the_routing_with_ragged_windows_ties_and_nan(check, size):
     check("HardRouting", random.normal(0, 1, (4, *size, 4, 48)), score, SCALARS)
 
 
+@pytest.mark.parametrize("model", BUNDLED)
+def test_the_kernels_match_the_bodies_inside_every_bundled_models_float16_graph(emulate, model):
+    checkpoint = open_checkpoint(model)
+    graph = build_model(checkpoint, Form.PLUGINS, half=True)
+    constants = {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.graph.initializer}
+    nodes = [node for node in graph.graph.node if node.domain]
+    names = [name for node in nodes for name in (*node.input[:2], *node.output)]
+    pixels = sample_for(checkpoint.spec, 64, 96)[None, :, :32].astype(np.float32)
+    tensors = dict(zip(names, RoundingSession(graph).run(names, {"image": pixels}), strict=True)) | constants
+    assert len(nodes) == 8
+    for node in nodes:
+        inputs, expected = [tensors[name] for name in node.input], tensors[node.output[0]]
+        np.testing.assert_allclose(emulate(node.op_type, *inputs), expected, atol=2e-3 * np.abs(inputs[0]).max())
+
+
 @pytest.mark.parametrize(
     ("op_type", "steering", "constants"), [("SpectralWarp", (1, 2, 3, 4, 8), (8, 32)), ("HardRouting", (1, 2, 3), (2,))]
 )
@@ -141,6 +158,14 @@ def test_compiles_for_the_rtx_3090_with_no_spills(op_type, half):
     pytest.importorskip("cuda.bindings")
     compiled = compile_kernel(PLUGIN_OPS[op_type], half, "sm_86", "--ptxas-options=-v")
     assert "0 bytes stack frame, 0 bytes spill stores, 0 bytes spill loads" in compiled.log
-    assert ".version 9.0" in compiled.ptx and ("cvt.rn.f16.f32" in compiled.ptx) == half
+    assert ("cvt.rn.f16.f32" in compiled.ptx) == half
     scalars = len(PLUGIN_OPS[op_type].launch((1, 1, 1, 4, 16)).scalars)
     assert re.findall(r"\.param \.(u\d+)", compiled.ptx) == ["u64"] * 3 + ["u32"] * scalars + ["u64"]
+
+
+def test_a_driver_older_than_nvrtc_gets_machine_code():
+    pytest.importorskip("cuda.bindings")
+    compiled = compile_kernel(PLUGIN_OPS["SpectralWarp"], True, "sm_86", "--ptxas-options=-v")
+    major, minor = compiled.version
+    assert ".target sm_86" in compiled.for_driver((major, minor))
+    assert compiled._replace(version=(major, minor + 1)).for_driver((major, minor)).startswith(b"\x7fELF")

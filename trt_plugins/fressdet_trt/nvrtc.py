@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fressdet.errors import FressDetError, first_line
-from fressdet.extras import require
+from fressdet.extras import install_extra, require
 from fressdet.spelling import option
 from fressdet_trt.kernels import SOURCES, Kernel, definitions
 
-_INSTALL = "install it with: pip install 'nvidia-cuda-nvrtc>=13,<14' 'nvidia-cuda-runtime>=13,<14'"
+_INSTALL = f"run: {install_extra('tensorrt')}"
 
 
 class Compiled(NamedTuple):
@@ -23,8 +23,8 @@ class Compiled(NamedTuple):
     def for_driver(self, driver: tuple[int, int]) -> str | bytes:
         """Return the form that a driver of this CUDA version loads.
 
-        TensorRT documents PTX and also takes a cubin. A driver rejects the PTX of a later NVRTC, such as PyTorch may
-        install, but it runs the cubin of any NVRTC with its major version.
+        A driver rejects the PTX of a later NVRTC, such as PyTorch may install, but it runs the cubin of any NVRTC with
+        its major version. PTX comes first, since TensorRT documents only that, though its checks admit a cubin.
         """
         return self.ptx if self.version <= driver else self.cubin
 

@@ -3,12 +3,14 @@
 TensorRT reads the annotations of these functions, and accepts only the spellings from `typing`.
 """
 
+import logging
 from itertools import product
 from typing import List, Tuple, TypeAlias, Union  # noqa: UP035
 
 import tensorrt as trt
 import tensorrt.plugin as trtp
 
+from fressdet.extras import pip
 from fressdet_trt.kernels import NAMESPACE, PLUGIN_OPS, THREADS, Kernel
 from fressdet_trt.nvrtc import compile_kernel
 
@@ -33,6 +35,13 @@ def register_plugins(capability: int, driver: tuple[int, int] = (13, 0)) -> None
     is_first = not _code
     compiled = {key: compile_kernel(*key, f"sm_{capability}") for key in product(PLUGIN_OPS.values(), (False, True))}
     _code.update({key: kernel.for_driver(driver) for key, kernel in compiled.items()})
+    if (nvrtc := max(kernel.version for kernel in compiled.values())) > driver:
+        logging.getLogger("fressdet").warning(
+            "NVRTC %d.%d is newer than the driver's CUDA, so TensorRT gets the plugins as machine code, not as PTX; "
+            "if the build fails, run: %s",
+            *nvrtc,
+            pip(f'install "nvidia-cuda-nvrtc=={driver[0]}.{driver[1]}.*"'),
+        )
     for op_type, kernel in PLUGIN_OPS.items() if is_first else ():
         _register(f"{NAMESPACE}::{op_type}", kernel)
 

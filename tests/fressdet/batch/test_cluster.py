@@ -2,6 +2,8 @@ import shutil
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import distributed
 import numpy as np
@@ -11,6 +13,17 @@ import shapely
 from fressdet.pipeline.tile_steps import TileSteps
 from support import FRESSDET, UTM, write_raster
 from support.gis import on_map, properties, write_layer, write_piece
+
+
+@pytest.fixture(scope="module", autouse=True)
+def no_dashboard_port():
+    """Even with no dashboard, Dask opens an HTTP port for each node, and for the scheduler on every interface."""
+
+    def start_http_server(node, *arguments, **options):
+        node.http_server = SimpleNamespace(port=0)
+
+    with patch.object(distributed.node.ServerNode, "start_http_server", start_http_server):
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -62,6 +75,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_single_process_result(command, 
             address,
             "--no-nanny",
             "--no-dashboard",
+            "--dashboard-address=127.0.0.1:0",
             "--nthreads=1",
             "--host=127.0.0.1",
         ]

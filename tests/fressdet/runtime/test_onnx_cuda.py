@@ -44,7 +44,7 @@ def shapes(gpu_build, monkeypatch):
 
 
 def test_the_cpu_build_is_refused_with_the_command_that_replaces_it():
-    with pytest.raises(ModelError, match=r"has no CUDA; run: pip uninstall .* 'onnxruntime-gpu\[cuda,cudnn\]>="):
+    with pytest.raises(ModelError, match=r"has no CUDA; run: .*pip uninstall .*onnxruntime-gpu\[cuda,cudnn\]>="):
         Detector("demo-small", device="cuda")
 
 
