@@ -44,9 +44,9 @@ PARTS = {
 }
 
 COMPARISONS = {
-    "parts-trees": Comparison(bundled("trees"), 300, PARTS),
-    "parts-synthetic": Comparison(bundled("demo-small"), 300, PARTS),
-    "infrared": Comparison(bundled("trees"), 300, {"four bands": Run(), "colour only": Run(keys=COLOUR_ONLY)}),
+    "parts-trees": Comparison(bundled("trees"), 400, PARTS),
+    "parts-synthetic": Comparison(bundled("demo-small", optimiser="muon"), 400, PARTS),
+    "infrared": Comparison(bundled("trees"), 400, {"four bands": Run(), "colour only": Run(keys=COLOUR_ONLY)}),
     "designs": Comparison(
         bundled("ships") | {"recipe": PLAIN},
         1214,

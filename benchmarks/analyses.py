@@ -42,7 +42,7 @@ def output_of(network: FressDet, layer: str, pixels: torch.Tensor) -> torch.Tens
 
 def around_first_object(sample: Sample, network: FressDet) -> torch.Tensor:
     x, y = (sample.truth.boxes[0, :2] * network.spec.zoom - SIZE / 2).astype(int).tolist()
-    with sample.open(network.spec.zoom) as image:
+    with sample.open(network.spec.zoom, network.spec.reflectance) as image:
         left, top = (max(min(start, size - SIZE), 0) for start, size in ((x, image.cols), (y, image.rows)))
         return torch.from_numpy(image.read(Window(top, left, SIZE, SIZE), network.spec.fill).pixels[None])
 

@@ -140,7 +140,7 @@ def parse_architecture(text: str, base: Architecture = PRESETS["default"]) -> Ar
     for pair in filter(str.strip, text.lower().split(",")):
         key, _, value = (part.strip() for part in pair.partition("="))
         if key == "preset" and value in PRESETS:
-            base = PRESETS[value]
+            base = replace(PRESETS[value], size=base.size)  # a starting model keeps its size
         elif key in _CHOICES:
             choices[key] = int(value) if value.isdecimal() else value
         else:

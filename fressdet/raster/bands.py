@@ -194,7 +194,7 @@ def _without_grey_copies(source: Source, choice: BandChoice, count: int | None) 
         if len(own) == 3:
             values = np.nan_to_num(sample_pixels(source, own), posinf=0, neginf=0).astype(np.float64)
             # A black or white collar is grey in any image, so it is no evidence.
-            values = values[:, (values != values.min()).any(0) & (values != values.max()).any(0)]
+            values = values.compress((values != values.min()).any(0) & (values != values.max()).any(0), axis=1)
             spread = np.ptp(values, axis=0).mean() if values.size else 0
             # A blank image is no evidence either way, so it counts as grey only if a model needs fewer bands.
             is_grey = (spread <= _GREY_SPREAD * values.std()) if values.size else (count is not None)

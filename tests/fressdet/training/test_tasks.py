@@ -24,6 +24,7 @@ from fressdet.data.splits import read_split
 from fressdet.model.locate import locate, open_checkpoint
 from fressdet.raster.bands import BandChoice
 from fressdet.terminal import messages
+from fressdet.training.plan import choose_architecture
 from support import assert_same_boxes, detections, random_boxes, write_dataset
 
 
@@ -103,6 +104,11 @@ def test_the_recipe_follows_the_objects_and_the_machine():
     assert recipe_for(random_boxes(0, 300, 4000, (15, 60)) * (1, 1, 1, 1, 0)).rotate == 0
     assert recipe_for(random_boxes(0, 300, 4000, (15, 60)), gpu=True).batch > usual.batch
     assert recipe_for([(9 * index, 50, 16, 16, 0) for index in range(99)], point_size=16).zoom == 2
+
+
+@pytest.mark.parametrize("arch", ["", "preset=default", "preset=release", "recow=off"])
+def test_fine_tuning_keeps_the_size_of_its_start(arch):
+    assert choose_architecture(arch, open_checkpoint("demo-small")).size == "small"
 
 
 def test_the_printed_recipe_reads_back_as_itself():
