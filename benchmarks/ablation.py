@@ -20,6 +20,7 @@ PLAIN = {
     **{"flip": True, "rotate": 0.4, "scale": 0.4, "gain": 0.25, "final_learning_rate": 0.00004},
 }
 MUON = {"optimiser": "muon"}
+REVISITS = MUON | {"paste": 2, "revisit": 0.3, "class_loss": 1}
 COLOUR_ONLY = {"bands": [1, 2, 3], "channels": 3, "band_names": ["red", "green", "blue"]}
 
 
@@ -61,7 +62,8 @@ COMPARISONS = {
             "Muon, no free turns": Run(settings=MUON | {"rotate": 0}),
             "Muon, mosaics": Run(settings=MUON | {"mosaic": 0.5}),
             "Muon, pasting": Run(settings=MUON | {"paste": 2}),
-            "Muon, pasting, revisits": Run(settings=MUON | {"paste": 2, "revisit": 0.3, "class_loss": 1}),
+            "Muon, pasting, revisits": Run(settings=REVISITS),
+            "Muon, pasting for 70% of the run, revisits": Run(settings=REVISITS | {"collage_until": 0.7}),
         },
     ),
 }

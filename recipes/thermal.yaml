@@ -1,4 +1,5 @@
 # The bundled `thermal` model: HIT-UAV, split by day of flight.
+# Train `thermal-start.yaml` first, and give its run as --from.
 description: >-
   People, bicycles and vehicles in 8-bit thermal drone frames. Trained on HIT-UAV (Suo, Wang, Zhang, Chen, Zhou and Shi,
   Scientific Data 10, 227, 2023; CC BY 4.0).
@@ -13,20 +14,19 @@ ignore: [DontCare]
 recipe:
   batch: 3
   crops: [128, 192, 256]
-  object_share: 0.75
-  revisit: 0.2
+  object_share: 0.5
+  revisit: 0.3
   optimiser: muon
-  learning_rate: 0.0035
-  final_learning_rate: 0.00003
+  learning_rate: 0.0024
+  final_learning_rate: 0.00002
   weight_decay: 0.05
-  warmup_epochs: 0.05
+  warmup_epochs: 0.02
   class_loss: 1
   flip: true
-  rotate: 0.25 # most people are labelled upright
-  scale: 0.7 # the flights are from 60 to 130 m high
-  gain: 0.3
+  rotate: 0.2 # most people are labelled upright
+  scale: 0.5 # the flights are from 60 to 130 m high
+  gain: 0.25
   offset: 0.6
   gamma: 0.5
   jpeg: 0.1
-  paste: 2
-  validations: 4
+  validations: 1 # the validation day is unlike the others, so it should not choose the model

@@ -63,8 +63,11 @@ class Cropper:
         latest = np.array([self._numbers[piece.sample], *piece.in_file(point)], np.float32)
         self.mistakes = np.vstack([self.mistakes, latest])[-_MISTAKES_KEPT:]
 
-    def crop(self, side: int, random: np.random.Generator) -> Crop:
+    def crop(self, side: int, random: np.random.Generator, progress: float = 0.0) -> Crop:
+        """Return a random crop. `progress` is the share of the run that is done."""
         size, recipe = np.array([side, side]), self._recipe
+        if progress >= recipe.collage_until:  # collages teach quickly, but they hide an object's real surroundings
+            return self._piece(size, random)
         is_mosaic = recipe.mosaic and random.random() < recipe.mosaic
         crop = self._mosaic(size, random) if is_mosaic else self._piece(size, random)
         for _ in range(random.poisson(recipe.paste * side**2 / PASTE_AREA)):

@@ -20,6 +20,7 @@ _FRACTIONS = (
     "gamma",
     "jpeg",
     "mosaic",
+    "collage_until",
     "revisit",
     "iou",
 )
@@ -53,6 +54,7 @@ class Recipe:
     jpeg: float = 0.0  # share of crops that go through JPEG
     mosaic: float = 0.0  # share of crops that are made of four pieces
     paste: float = 0.0  # small pieces that are pasted, for each PASTE_AREA of a crop
+    collage_until: float = 1.0  # share of the run after which no crop is a mosaic or gets a pasted piece
     zoom: float = 1.0  # recorded in the model, so that detection enlarges likewise
     iou: float = DEFAULT_IOU  # likewise: the model's default for suppression
     validations: int = 10

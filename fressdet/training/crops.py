@@ -43,12 +43,12 @@ def as_batch(crops: Sequence[Crop]) -> Batch:
 
 
 class CropSampler(Cropper):
-    def crops(self, step: int, rank: int = 0) -> list[Crop]:
+    def crops(self, step: int, rank: int = 0, progress: float = 0.0) -> list[Crop]:
         recipe, random = self._recipe, np.random.default_rng([self._recipe.seed, step, rank])
         if not recipe.crops:
             return self.whole_images(recipe.batch, random)
         size = recipe.crops[step % len(recipe.crops)]
-        return [self.crop(size, random) for _ in range(round(self.pixels_a_step / size**2))]
+        return [self.crop(size, random, progress) for _ in range(round(self.pixels_a_step / size**2))]
 
     def batch(self, step: int, rank: int = 0) -> Batch:
         return as_batch(self.crops(step, rank))

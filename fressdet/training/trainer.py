@@ -125,7 +125,7 @@ class Trainer:
 
     def _step(self) -> list[float]:
         step = self.state.step
-        crops = self._sampler.crops(step, self._processes.rank)
+        crops = self._sampler.crops(step, self._processes.rank, self.progress())
         try:
             loss = self._learner.learn(as_batch(crops), step)
         except FloatingPointError:

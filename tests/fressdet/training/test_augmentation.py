@@ -73,6 +73,12 @@ def test_each_piece_of_a_collage_keeps_its_own_labelled_ground(tmp_path, collage
     assert source[~is_labelled & (source > 0)].min() > 159
 
 
+def test_collages_stop_at_their_share_of_the_run(tmp_path):
+    sampler = bars(tmp_path / "a.tif", paste=3, mosaic=1, collage_until=0.6)
+    assert min(len(crop.pieces) for crop in sampler.crops(0, progress=0.59)) >= 4
+    assert {len(crop.pieces) for crop in sampler.crops(0, progress=0.6)} == {1}
+
+
 def test_a_points_square_follows_its_point_and_neither_turns_nor_grows(tmp_path):
     plane = np.zeros((ROWS, COLS), np.float32)
     plane[138:142, 148:152] = 200
