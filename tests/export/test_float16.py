@@ -40,7 +40,7 @@ def test_real_rounding_passes_the_check(engine):
     runner, cases = engine
     parity = check_parity(runner, cases, FLOAT16, "model")
     assert runner.session.roundings > 150
-    assert parity.times_noise > 0.2  # the limit is within 20 times this rounding
+    assert parity.times_noise > 0.2  # the limit is within 40 times this rounding
 
 
 def test_saturated_16_bit_tiles_stay_finite(engine):
