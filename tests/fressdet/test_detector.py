@@ -17,10 +17,14 @@ from support import UTM, assert_same_boxes, golden, real_data, shapely_iou, turn
 def test_finds_the_objects_with_their_classes(demo, scene):
     found = demo.detect(scene.pixels)
     overlaps = shapely_iou(scene.truth.corners, found.corners)
-    assert len(found) == len(scene.truth) and overlaps.max(1).min() > 0.7
+    assert len(found) == len(scene.truth)
+    assert overlaps.max(1).min() > 0.7
     assert found.class_ids[overlaps.argmax(1)].tolist() == scene.truth.class_ids.tolist()
-    assert found.class_names == demo.classes == CLASSES and not found.warnings
-    assert (np.diff(found.scores) <= 0).all() and (found.boxes[:, 2] >= found.boxes[:, 3]).all()
+    assert found.class_names == CLASSES
+    assert demo.classes == CLASSES
+    assert not found.warnings
+    assert (np.diff(found.scores) <= 0).all()
+    assert (found.boxes[:, 2] >= found.boxes[:, 3]).all()
 
 
 def test_cars_and_decoys_differ_only_beyond_the_visible_bands():
@@ -51,7 +55,11 @@ def test_detections_turn_with_the_input(demo, scene, rows, cols, tile):
 def test_sizes_around_a_tile(demo, scene, size):
     pixels = scene.pixels[:, :size, :size]
     tiled, whole = demo.detect(pixels, tile=256), demo.detect(pixels)
-    assert len(whole) == len(tiled) == 0 if size == 1 else assert_same_boxes(tiled, whole, 0.9) is None
+    if size == 1:
+        assert len(whole) == 0
+        assert len(tiled) == 0
+    else:
+        assert_same_boxes(tiled, whole, 0.9)
 
 
 def matched_share(first, second):
@@ -64,7 +72,8 @@ def test_a_tiled_demo_mosaic_matches_the_whole(demo):
         [[make_scene(TRAINING_SEEDS + 2 * row + col, 700, 750, 70).pixels for col in (0, 1)] for row in (0, 1)]
     )
     whole = demo.detect(mosaic, tile=2048)
-    assert len(whole) > 250 and matched_share(whole, demo.detect(mosaic, tile=512)) >= 0.98
+    assert len(whole) > 250
+    assert matched_share(whole, demo.detect(mosaic, tile=512)) >= 0.98
 
 
 def test_a_tiled_ships_mosaic_matches_the_whole(ships):
@@ -72,7 +81,8 @@ def test_a_tiled_ships_mosaic_matches_the_whole(ships):
     cells = [image[:300, :480] for image in images if image.shape[0] >= 300 and image.shape[1] >= 480][:60]
     mosaic = np.block([cells[row : row + 5] for row in range(0, 60, 5)])
     whole = ships.detect(mosaic, tile=4096)
-    assert len(whole) > 60 and matched_share(whole, ships.detect(mosaic, tile=1024)) >= 0.98
+    assert len(whole) > 60
+    assert matched_share(whole, ships.detect(mosaic, tile=1024)) >= 0.98
 
 
 def test_one_nan_costs_nothing(demo, scene):
@@ -92,7 +102,9 @@ def test_no_box_in_the_void(demo, scene):
 def test_another_value_range_is_named_and_can_be_rescaled(demo, scene, gain):
     pixels = scene.pixels * float(gain)
     (warning,) = demo.detect(pixels).warnings
-    assert "its values run from" in warning and "to 255" in warning and "rescale=(LOW, HIGH)" in warning
+    assert "its values run from" in warning
+    assert "to 255" in warning
+    assert "rescale=(LOW, HIGH)" in warning
     rescaled = demo.detect(pixels, rescale=(4 * gain, 255 * gain))
     assert not rescaled.warnings
     assert_same_boxes(rescaled, demo.detect(scene.pixels))
@@ -102,7 +114,9 @@ def test_another_resolution_is_named_and_can_be_resampled(demo, scene, tmp_path)
     fine = scene.pixels.repeat(3, 1).repeat(3, 2)
     path = write_raster(tmp_path / "a.tif", fine, crs=UTM["crs"], transform=UTM["transform"] @ Affine.scale(1 / 3))
     (warning,) = demo.detect(path).warnings
-    assert "0.05 m" in warning and "0.15 m" in warning and "resample=True" in warning
+    assert "0.05 m" in warning
+    assert "0.15 m" in warning
+    assert "resample=True" in warning
     assert_same_boxes(demo.detect(path, resample=True).corners / 3, demo.detect(scene.pixels), 0.85)
     with pytest.raises(InputError, match="resolution is unknown"):
         demo.detect(scene.pixels, resample=True)
@@ -178,7 +192,8 @@ def test_a_damaged_or_unwritable_cache_is_survived(demo, scene, monkeypatch, tmp
 def test_without_the_native_ops_it_works_and_says_so(demo, scene, monkeypatch, caplog):
     monkeypatch.setattr(native, "_portable", lambda: None)
     detector = Detector("demo")
-    assert "slower" in detector.backend and "compiler" in caplog.text
+    assert "slower" in detector.backend
+    assert "compiler" in caplog.text
     assert_same_boxes(detector.detect(scene.pixels), demo.detect(scene.pixels), 0.999)
 
 

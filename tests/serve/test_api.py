@@ -22,10 +22,11 @@ def npy(array):
 
 
 def refused(response, status, text):
-    assert (response.status_code, list(response.json())) == (status, ["error"]), response.text
-    assert (
-        text in response.json()["error"]["message"] and "/tmp" not in response.text and "Traceback" not in response.text
-    )
+    assert response.status_code == status, response.text
+    assert list(response.json()) == ["error"]
+    assert text in response.json()["error"]["message"]
+    assert "/tmp" not in response.text
+    assert "Traceback" not in response.text
 
 
 def features(collection):
@@ -43,7 +44,8 @@ def test_gives_exactly_the_command_lines_result(serve, command, tiff, tmp_path, 
         response = client.post("/detect", params=options, **body)
         assert response.headers["content-type"] == "application/geo+json"
         assert FeatureCollection(**response.json()).coordinate_system == "WGS 84"
-        assert features(response.json()) == features(expected) != []
+        assert features(response.json()) == features(expected)
+        assert features(expected) != []
 
 
 def test_real_ships_scenes_too(serve, command):
@@ -69,7 +71,8 @@ def test_stacked_files_npy_warnings_and_pictures(serve, scene, tiff, tmp_path):
         np.asarray(PIL.Image.open(io.BytesIO(client.post(route, content=tiff).content)))
         for route in ("/picture", "/detect?format=png")
     )
-    assert plain.shape == (320, 448, 3) and 0 < (plain != drawn).mean() < 0.1
+    assert plain.shape == (320, 448, 3)
+    assert 0 < (plain != drawn).mean() < 0.1
 
 
 def test_nodata_and_automatic_rescaling_give_the_commands_result(serve, command, scene, tmp_path):
@@ -97,7 +100,8 @@ def test_the_other_routes(serve, tiff):
     client = serve()
     assert client.get("/model").json()["classes"] == ["car", "decoy", "truck", "bus"]
     assert len(client.post("/detect", content=client.get("/sample").content).json()["features"]) > 40
-    assert client.get("/healthz").status_code == client.get("/readyz").status_code == 200
+    assert client.get("/healthz").status_code == 200
+    assert client.get("/readyz").status_code == 200
     refused(client.get("/nowhere"), 404, "Not Found")
     refused(client.get("/detect"), 405, "Not Allowed")
     assert 'fressdet_requests_total{route="/detect",status="200"} 1.0' in client.get("/metrics").text
@@ -135,7 +139,8 @@ def test_bad_uploads_and_options_name_their_cause_and_leave_nothing(serve, scene
 
 def test_limits(serve, scene, tiff, spool, tmp_path):
     client = serve(max_upload_mb=1.2, max_megapixels=1, max_bands=8)
-    assert len(tiff) > 1_100_000 and client.post("/detect", files={"file": tiff}).status_code == 200
+    assert len(tiff) > 1_100_000
+    assert client.post("/detect", files={"file": tiff}).status_code == 200
     assert (
         client.post("/detect", content=write_raster(tmp_path / "a.tif", scene.pixels[:, :250]).read_bytes()).status_code
         == 200
@@ -219,7 +224,8 @@ def test_wrong_settings_name_the_flag_and_the_variable(command, monkeypatch):
     assert "FRESSDET_MODEL" in command("serve").err
     monkeypatch.setenv("FRESSDET_MAX_QUEUE", "0")
     outcome = command("serve", "--model", "demo")
-    assert outcome.code == 2 and "--max-queue" in outcome.err
+    assert outcome.code == 2
+    assert "--max-queue" in outcome.err
 
 
 def test_schemathesis_finds_no_server_error(serve, tmp_path):
@@ -237,4 +243,5 @@ def test_schemathesis_finds_no_server_error(serve, tmp_path):
         f"{serve().base_url}/openapi.json",
     ]
     done = subprocess.run([*run, *options], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0 and "Tested: 7" in done.stdout, done.stdout[-3000:]
+    assert done.returncode == 0, done.stdout[-3000:]
+    assert "Tested: 7" in done.stdout

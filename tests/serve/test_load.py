@@ -70,8 +70,11 @@ def test_a_full_queue_refuses_while_health_answers(serve, gated):
         accepted = [pool.submit(client.post, "/detect", content=image(64, 64)) for _ in range(2)]
         until(lambda: in_hand(client) == 2)
         busy = client.post("/detect", content=image(64, 64))
-        assert (busy.status_code, busy.json()["error"]["code"], busy.headers["retry-after"]) == (503, "busy", "2")
-        assert (client.get("/healthz").status_code, client.get("/readyz").status_code) == (200, 503)
+        assert busy.status_code == 503
+        assert busy.json()["error"]["code"] == "busy"
+        assert busy.headers["retry-after"] == "2"
+        assert client.get("/healthz").status_code == 200
+        assert client.get("/readyz").status_code == 503
         gated.gate.set()
         assert [future.result().status_code for future in accepted] == [200, 200]
     assert client.get("/readyz").status_code == 200
@@ -117,7 +120,8 @@ def test_work_for_a_client_that_has_gone_is_dropped(serve, gated, spool):
     in_hand(client)  # a round trip, so that the server has seen the connection close
     gated.gate.set()
     until(lambda: in_hand(client) == 0)
-    assert len(gated.shapes) <= 3 and not list(spool.iterdir())
+    assert len(gated.shapes) <= 3
+    assert not list(spool.iterdir())
 
 
 def test_time_limits(serve):
@@ -132,7 +136,9 @@ def test_a_backend_failure_fails_that_request_alone_and_leaks_nothing(serve, gat
     gated.gate.set()
     client = serve(gated)
     failed = client.post("/detect", content=image(64, 64, 13))
-    assert (failed.status_code, failed.json()["error"]["code"]) == (500, "internal") and "secret" not in failed.text
+    assert failed.status_code == 500
+    assert failed.json()["error"]["code"] == "internal"
+    assert "secret" not in failed.text
     assert client.post("/detect", content=image(64, 64)).status_code == 200
 
 
@@ -146,7 +152,8 @@ def test_waiting_tiles_of_one_size_run_as_a_batch(backend, values):
         futures = [pool.submit(batcher.run, tile) for tile in (*tiles, tiles[0][..., :32])]
         until(lambda: len(batcher._waiting) == 4)
         held.gate.set()
-    assert (3, 8, 64, 64) in held.shapes and (1, 8, 64, 32) in held.shapes
+    assert (3, 8, 64, 64) in held.shapes
+    assert (1, 8, 64, 32) in held.shapes
     for value, tile, future in zip(values, tiles, futures, strict=False):
         if value == 13:
             assert isinstance(future.exception(), RuntimeError)

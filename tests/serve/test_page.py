@@ -50,9 +50,11 @@ def test_sample_slider_classes_bands_zoom_pan_and_download(page, serve):
         return False
 
     everything = count()
-    assert everything > 40 and changes_the_view(page.get_by_label("bus").uncheck)
+    assert everything > 40
+    assert changes_the_view(page.get_by_label("bus").uncheck)
     without_buses = count()
-    assert changes_the_view(lambda: page.fill("#confidence", str(middle))) and 0 < count() < without_buses < everything
+    assert changes_the_view(lambda: page.fill("#confidence", str(middle)))
+    assert 0 < count() < without_buses < everything
     assert changes_the_view(lambda: page.get_by_label("Band shown as red").select_option("7"))
     page.mouse.move(700, 300)
     assert changes_the_view(lambda: page.mouse.wheel(0, -400))
@@ -62,7 +64,8 @@ def test_sample_slider_classes_bands_zoom_pan_and_download(page, serve):
     with page.expect_download() as download:
         page.click("#download")
     saved = [feature["properties"] for feature in json.loads(download.value.path().read_text())["features"]]
-    assert len(saved) == count() and all(row["score"] >= middle and row["class"] != "bus" for row in saved)
+    assert len(saved) == count()
+    assert all(row["score"] >= middle and row["class"] != "bus" for row in saved)
     assert all(url.startswith((address, "blob:")) for url in requests)
 
 
@@ -108,8 +111,6 @@ def test_a_key_a_dropped_file_and_names_that_look_like_markup(page, serve, backe
     expect(page.locator("#notes")).to_contain_text(f"{MARKUP}: is not a TIFF")
     page.set_input_files("#files", {"name": f"{MARKUP}.tif", "mimeType": "image/tiff", "buffer": tiff})
     expect(page.locator("#status")).to_contain_text("14 boxes")
-    assert (
-        MARKUP in page.inner_text("#name")
-        and MARKUP in page.inner_text("#classes")
-        and page.locator("img").count() == 0
-    )
+    assert MARKUP in page.inner_text("#name")
+    assert MARKUP in page.inner_text("#classes")
+    assert page.locator("img").count() == 0

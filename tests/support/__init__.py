@@ -74,7 +74,8 @@ def shapely_iou(first, second):
 def assert_same_boxes(first, second, iou=0.99):
     """Each is `Detections`, or corners."""
     first, second = (getattr(side, "corners", side) for side in (first, second))
-    assert len(first) == len(second) > 0
+    assert len(first) == len(second)
+    assert len(second) > 0
     overlaps = shapely_iou(first, second)
     assert min(overlaps.max(0).min(), overlaps.max(1).min()) >= iou
 

@@ -100,5 +100,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_single_process_result(command, 
             for worker in workers:
                 worker.kill()
                 worker.wait()
-    assert client.returncode == 1 and "cut.tif: cannot be read" in errors and "1 failed" in errors, errors
+    assert client.returncode == 1, errors
+    assert "cut.tif: cannot be read" in errors
+    assert "1 failed" in errors
     assert (tmp_path / "spread.geojson").read_bytes() == (tmp_path / "alone.geojson").read_bytes()

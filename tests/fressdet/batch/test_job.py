@@ -27,7 +27,9 @@ def test_bad_files_are_listed_and_the_batch_goes_on(command, scene, tmp_path):
     for out, result in (("out", "out/z.geojson"), ("all.geojson", "all.geojson")):
         outcome = command("detect", "in", "missing.tif", "none*.tif", "--model", "demo", "--out", out)
         errors = [line for line in outcome.err.splitlines() if line.startswith("error: ")]
-        assert outcome.code == 1 and len(errors) == 6 and "6 failed" in outcome.err
+        assert outcome.code == 1
+        assert len(errors) == 6
+        assert "6 failed" in outcome.err
         assert len(features(tmp_path / result)) == len(scene.truth)
     assert [path.name for path in (tmp_path / "out").glob("*.geojson")] == ["z.geojson"]
 
@@ -41,11 +43,9 @@ def test_an_unexpected_fault_fails_its_file_alone(command, scene, tmp_path, monk
     monkeypatch.setattr(Scan, "read", lambda scan, tile: real(scan, tile) if scan.image.rows > 64 else 1 / 0)
     paths = [write_raster(tmp_path / f"{rows}.tif", scene.pixels[:, :rows]) for rows in (64, 320)]
     outcome = command("detect", *paths, "--model", "demo", "--out", "out")
-    assert (
-        outcome.code == 1
-        and "64.tif: failed unexpectedly" in outcome.err
-        and features(tmp_path / "out" / "320.geojson")
-    )
+    assert outcome.code == 1
+    assert "64.tif: failed unexpectedly" in outcome.err
+    assert features(tmp_path / "out" / "320.geojson")
 
 
 def test_inputs_of_one_name_do_not_overwrite_each_other(command, scene, tmp_path):
@@ -62,7 +62,8 @@ def test_one_layer_never_mixes_pixels_and_places(command, scene, tmp_path):
     write_raster(tmp_path / "a.tif", scene.pixels, **UTM)
     write_raster(tmp_path / "b.tif", scene.pixels)
     outcome = command("detect", "a.tif", "b.tif", "--model", "demo", "--out", "all.geojson")
-    assert outcome.code == 1 and "b.tif: has no georeference" in outcome.err
+    assert outcome.code == 1
+    assert "b.tif: has no georeference" in outcome.err
     assert len(features(tmp_path / "all.geojson")) == len(scene.truth)
 
 
@@ -78,7 +79,8 @@ def test_bands_in_separate_files_and_gdals_own_paths(command, scene, tmp_path):
         ("in/*.tif", "--companion", "_co=_ir"),
         ("/vsizip/a.zip/whole.tif",),
     ):
-        assert json.loads(command("detect", *arguments, "--model", "demo").out)["features"] == expected != []
+        assert json.loads(command("detect", *arguments, "--model", "demo").out)["features"] == expected
+        assert expected != []
 
 
 @pytest.mark.parametrize(
@@ -95,14 +97,17 @@ def test_bands_in_separate_files_and_gdals_own_paths(command, scene, tmp_path):
 )
 def test_wrong_calls_exit_2_and_write_nothing(command, big, tmp_path, arguments):
     outcome = command("detect", big, "--model", "demo", *arguments)
-    assert outcome.code == 2 and outcome.err.count("\n") == 1 and list(tmp_path.iterdir()) == [big]
+    assert outcome.code == 2
+    assert outcome.err.count("\n") == 1
+    assert list(tmp_path.iterdir()) == [big]
 
 
 def test_a_header_stands_for_its_cube_and_is_not_read_twice(command, scene, tmp_path):
     write_raster(tmp_path / "in" / "cube.raw", scene.pixels, "ENVI", **UTM)
     for inputs in (["in/cube.hdr"], ["in/*"], sorted((tmp_path / "in").iterdir())):
         outcome = command("detect", *inputs, "--model", "demo")
-        assert outcome.code == 0 and len(json.loads(outcome.out)["features"]) == len(scene.truth)
+        assert outcome.code == 0
+        assert len(json.loads(outcome.out)["features"]) == len(scene.truth)
 
 
 def test_an_object_store_on_loopback(big, command, tmp_path):
@@ -140,7 +145,8 @@ def test_an_object_store_on_loopback(big, command, tmp_path):
 def test_ctrl_c_resumes_inside_a_raster_with_the_same_result(command, big, stop_after, tmp_path):
     command(*MOSAIC, "whole.geojson")
     stop_after(5)
-    assert command(*MOSAIC, "a.geojson").code == 130 and not (tmp_path / "a.geojson").exists()
+    assert command(*MOSAIC, "a.geojson").code == 130
+    assert not (tmp_path / "a.geojson").exists()
     assert "5 tiles done" in command(*MOSAIC, "a.geojson").err
     assert (tmp_path / "a.geojson").read_bytes() == (tmp_path / "whole.geojson").read_bytes()
     assert not list(tmp_path.glob(".*"))
@@ -163,7 +169,9 @@ def test_a_change_is_noticed(command, big, stop_after, change):
     if change == "big.tif":
         os.utime(big, (0, 0))
     outcome = command(*MOSAIC, "a.geojson", *more)
-    assert outcome.err.startswith(change) and "afresh" in outcome.err and "resumed" not in outcome.err
+    assert outcome.err.startswith(change)
+    assert "afresh" in outcome.err
+    assert "resumed" not in outcome.err
 
 
 def test_a_full_disk_stops_cleanly_and_resumes(command, big, tmp_path):
@@ -175,8 +183,11 @@ def test_a_full_disk_stops_cleanly_and_resumes(command, big, tmp_path):
         stopped = subprocess.run(
             [sys.executable, "-B", "-c", limited, *arguments], cwd=tmp_path, capture_output=True, text=True
         )
-        assert stopped.returncode == 1 and "cannot be written" in stopped.stderr and "Traceback" not in stopped.stderr
-        assert not (tmp_path / f"a.{suffix}").exists() and not list(tmp_path.glob(".*.partial*"))
+        assert stopped.returncode == 1
+        assert "cannot be written" in stopped.stderr
+        assert "Traceback" not in stopped.stderr
+        assert not (tmp_path / f"a.{suffix}").exists()
+        assert not list(tmp_path.glob(".*.partial*"))
         assert command(*arguments).code == 0
     command(*MOSAIC, "whole.geojson", "--conf", "0")
     assert features(tmp_path / "a.geojson") == features(tmp_path / "whole.geojson")
@@ -209,7 +220,8 @@ def test_a_busy_newer_or_damaged_journal_is_named(command, big, tmp_path):
 
 def test_every_real_odd_raster_gives_a_valid_file(command, tmp_path):
     outcome = command("detect", real_data("rasters"), "--model", "ships", "--bands", 1, "--out", "out")
-    assert outcome.code == 0 and "from 20 images" in outcome.err
+    assert outcome.code == 0
+    assert "from 20 images" in outcome.err
     systems = {path.stem: json.loads(path.read_text())["coordinate_system"] for path in (tmp_path / "out").iterdir()}
     assert [systems[name] for name in ("RGB.byte.rpc", "RGB.byte.gcp", "cog_dateline", "toronto")] == ["WGS 84"] * 3 + [
         "pixels"

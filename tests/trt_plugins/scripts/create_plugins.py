@@ -2,7 +2,6 @@
 
 import json
 import operator
-import os
 import sys
 from types import SimpleNamespace
 
@@ -58,7 +57,8 @@ for op_type in PLUGIN_OPS:
         outputs = (plugin.register_function(*inputs),)
         assert outputs[0].dtype == dtype
         name, ptx, launch, scalars = plugin.aot_impl_function(*inputs, outputs, 0)
-        assert f".entry {name}(" in ptx and ".target sm_86" in ptx
+        assert f".entry {name}(" in ptx
+        assert ".target sm_86" in ptx
         kernels[dtype.name] = [name, "cvt.rn.f16.f32" in ptx]
     report[op_type] = {
         "namespace": creator.plugin_namespace,
@@ -74,5 +74,4 @@ for op_type in PLUGIN_OPS:
             for row in choice._get_combinations()
         ],
     }
-print(json.dumps(report), flush=True)
-os._exit(0)  # the registry outlives the interpreter, and holds Python objects
+print(json.dumps(report))
