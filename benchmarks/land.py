@@ -1,0 +1,62 @@
+"""Counts the false boxes of `vessels` on land, and what `area` makes of them: python benchmarks/land.py MODEL IMAGE...
+
+Each image is a port of the vessels dataset. Its water is where green is brighter than near-infrared. The area is that
+water and a strip along its shore, since a moored vessel is no water itself.
+"""
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import rasterio
+import rasterio.features
+import shapely
+
+from common import print_table
+from fressdet import Detections, Detector
+from fressdet.data.dataset_file import load_dataset
+from fressdet.data.splits import read_split
+from fressdet.geometry.overlap import iou_matrix
+from short_runs import bundled, write_dataset
+
+LEAST_WATER = 400  # pixels; a smaller patch is a roof or a shadow
+SHORE = 8  # pixels
+
+
+def water_and_shore(image: Path) -> shapely.Geometry:
+    """Return the area in the image's pixels."""
+    with rasterio.open(image) as dataset:
+        green, _, infrared, _ = dataset.read()
+    water = green > infrared
+    patches = [shapely.geometry.shape(shape) for shape, _ in rasterio.features.shapes(water.view(np.uint8), water)]
+    return shapely.union_all([patch.buffer(SHORE) for patch in patches if patch.area >= LEAST_WATER])
+
+
+def write_area(area: shapely.Geometry, found: Detections, path: Path) -> Path:
+    path.write_text(json.dumps(shapely.transform(area, found.georeference.to_lonlat).__geo_interface__))
+    return path
+
+
+def are_right(found: Detections, truth: Detections) -> np.ndarray:
+    return iou_matrix(found.boxes, truth.boxes).max(1, initial=0) >= 0.5
+
+
+def main(model: str, images: list[str]) -> None:
+    detector, rows = Detector(model), []
+    with tempfile.TemporaryDirectory() as folder:
+        dataset = load_dataset(write_dataset(Path(folder), bundled("vessels") | {"val": images}))
+        for sample in read_split(dataset, "val").samples:
+            image, truth = sample.files[0], sample.truth
+            found, area = detector.detect(image), water_and_shore(image)
+            right, on_land = are_right(found, truth), ~shapely.intersects_xy(area, found.boxes[:, :2])
+            kept = are_right(detector.detect(image, area=write_area(area, found, Path(folder, "water.geojson"))), truth)
+            counts = (right, ~right & on_land, ~right & ~on_land, kept, ~kept)
+            rows.append((image.stem, len(truth), *(int(count.sum()) for count in counts)))
+    header = ("port", "vessels", "right", "false on land", "false on water", "right with area", "false with area")
+    print_table(header, rows)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], [str(Path(image).resolve()) for image in sys.argv[2:]])
