@@ -61,7 +61,7 @@ function(add_ops name)
 endfunction()
 
 add_ops(portable)
-target_sources(fressdet_portable PRIVATE native/processor.cc native/suppress.cc)
+target_sources(fressdet_portable PRIVATE native/enlarge.cc native/processor.cc native/suppress.cc)
 
 if(HAS_AVX_BUILDS)
   target_compile_definitions(fressdet_portable PRIVATE FRESSDET_AVX_BUILDS)

@@ -18,7 +18,6 @@ from contextlib import closing
 from functools import partial
 from itertools import cycle
 from pathlib import Path
-from statistics import median
 from types import SimpleNamespace
 
 import numpy as np
@@ -113,13 +112,14 @@ def all_but_reading(engine: Backend, image: np.ndarray) -> Callable[[], Detectio
 
 
 def milliseconds_a_tile(work: Callable[[], object]) -> str:
-    """Return the median processor time, summed over all threads, so that no overlap flatters it."""
+    """Return the median processor time, summed over all threads, and in brackets the median time on the clock."""
     laps = []
     for _ in range(ROUNDS + 1):
-        started = time.process_time()
+        started = np.array([time.process_time(), time.perf_counter()])
         work()
-        laps.append(time.process_time() - started)
-    return f"{1000 * median(laps[1:]) / TILES_ACROSS**2:.1f}"
+        laps.append(np.array([time.process_time(), time.perf_counter()]) - started)
+    processor, clock = 1000 * np.median(laps[1:], axis=0) / TILES_ACROSS**2
+    return f"{processor:.1f} ({clock:.1f})"
 
 
 def measure(model: str, stored: str, taken: str) -> list[object]:
@@ -136,7 +136,7 @@ def measure(model: str, stored: str, taken: str) -> list[object]:
 
 def main() -> None:
     logging.getLogger("fressdet").setLevel(logging.ERROR)  # the synthetic files have no place on Earth
-    print(f"Milliseconds of processor time for each tile of {TILE} px.\n")
+    print(f"Milliseconds of processor time for each tile of {TILE} px, and in brackets on the clock.\n")
     header = [
         "Model",
         "Bands",

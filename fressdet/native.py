@@ -32,7 +32,8 @@ def library_path(name: str) -> Path | None:
 
 
 @cache
-def _portable() -> ctypes.CDLL | None:
+def portable_library() -> ctypes.CDLL | None:
+    """Return the build that runs on any processor, which also holds the functions that are no ops."""
     path = library_path("portable")
     try:
         return ctypes.CDLL(str(path)) if path else None
@@ -42,7 +43,7 @@ def _portable() -> ctypes.CDLL | None:
 
 
 def _runs_here(build: str) -> bool:
-    library = _portable()
+    library = portable_library()
     if library is None or build not in _LEVELS:
         return False
     return _LEVELS[build] <= library.fressdet_processor_level() and library_path(build) is not None
@@ -83,7 +84,7 @@ def describe(build: str) -> str:
 
 def survivors(boxes: Floats, class_ids: NDArray[np.int64], iou: float) -> NDArray[np.bool_]:
     """Do what `geometry.suppress.survivors` does, in compiled code if that is installed."""
-    library = _portable()
+    library = portable_library()
     if library is None:
         return suppress.survivors(boxes, class_ids, iou)
     arrays = np.ascontiguousarray(boxes, np.float64), np.ascontiguousarray(class_ids, np.int64)

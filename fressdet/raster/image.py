@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from fressdet.raster import buffers
 from fressdet.raster.bands import BandChoice
+from fressdet.raster.resize import resize
 from fressdet.raster.source import Mask, Source, StoredBand
 from fressdet.raster.values import ValueMap, calibration
 from fressdet.raster.window import Window
@@ -107,7 +108,8 @@ class Image:
                 if not self.is_hole(piece):
                     place = piece.slices(window.top, window.left)
                     valid[place] = self._read_zoomed(piece, fill, pixels[:, *place])
-            pixels[:, ~valid] = np.reshape(fill, (-1, 1))
+            if not valid.all():
+                np.copyto(pixels, np.array(fill, np.float32)[:, None, None], where=~valid)
             return Patch(pixels, valid)
         stored = self._read_stored(inside)
         valid[place] = True if stored.void is None else ~stored.void
@@ -197,11 +199,10 @@ class Image:
         across, down = np.diag(self.to_stored)
         left, top = window.left * across - under.left, window.top * down - under.top
         box = (left, top, min(left + window.cols * across, under.cols), min(top + window.rows * down, under.rows))
-        size = (window.cols, window.rows)
-        for target, plane in zip(out, planes, strict=True):
-            target[:] = PIL.Image.fromarray(plane).resize(size, PIL.Image.Resampling.BICUBIC, box)
+        resize(planes, box, out)
         if stored.void is None:
             return np.ones(out.shape[1:], bool)
+        size = (window.cols, window.rows)
         return np.asarray(PIL.Image.fromarray(~stored.void).resize(size, PIL.Image.Resampling.NEAREST, box))
 
 

@@ -190,7 +190,7 @@ def test_a_damaged_or_unwritable_cache_is_survived(demo, scene, monkeypatch, tmp
 
 
 def test_without_the_native_ops_it_works_and_says_so(demo, scene, monkeypatch, caplog):
-    monkeypatch.setattr(native, "_portable", lambda: None)
+    monkeypatch.setattr(native, "portable_library", lambda: None)
     detector = Detector("demo")
     assert "slower" in detector.backend
     assert "compiler" in caplog.text
