@@ -21,7 +21,7 @@ RECIPES = Path(__file__).parents[1] / "recipes"
 
 Keys = dict[str, Any]  # of a dataset file
 
-_WARMUP = 0.1  # of a run
+WARMUP = 0.1  # of a run
 
 
 def bundled(name: str, **settings: Any) -> Keys:
@@ -45,7 +45,7 @@ def run(folder: Path, keys: Keys, steps: int | None = None, **options: Any) -> C
         dataset = load_dataset(write_dataset(folder, keys))
         pixels = sum(sample.ground.area for sample in read_split(dataset, "train").samples) * dataset.recipe.zoom**2
         epochs = steps * dataset.recipe.batch * max(dataset.recipe.crops) ** 2 / pixels
-        schedule = {"epochs": epochs, "warmup_epochs": _WARMUP * epochs, "validations": 1}
+        schedule = {"epochs": epochs, "warmup_epochs": WARMUP * epochs, "validations": 1}
         keys = keys | {"recipe": keys["recipe"] | schedule}
     torch.set_num_threads(1)
     trainer.time = SimpleNamespace(monotonic=time.process_time)

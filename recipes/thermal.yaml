@@ -1,5 +1,4 @@
-# The bundled `thermal` model: HIT-UAV, split by day of flight.
-# Train `thermal-start.yaml` first, and give its run as --from.
+# The bundled `thermal` model: HIT-UAV, split by day of flight. Train it with --arch size=small.
 description: >-
   People, bicycles and vehicles in 8-bit thermal drone frames. Trained on HIT-UAV (Suo, Wang, Zhang, Chen, Zhou and Shi,
   Scientific Data 10, 227, 2023; CC BY 4.0).
@@ -12,21 +11,24 @@ names: [person, bicycle, vehicle]
 aliases: {Car: vehicle, OtherVehicle: vehicle}
 ignore: [DontCare]
 recipe:
+  epochs: 6.5
   batch: 3
   crops: [128, 192, 256]
-  object_share: 0.5
-  revisit: 0.3
+  object_share: 0.6
+  revisit: 0.25
   optimiser: muon
-  learning_rate: 0.0024
+  learning_rate: 0.0033
   final_learning_rate: 0.00002
   weight_decay: 0.05
-  warmup_epochs: 0.02
+  warmup_epochs: 0.05
   class_loss: 1
   flip: true
   rotate: 0.2 # most people are labelled upright
-  scale: 0.5 # the flights are from 60 to 130 m high
+  scale: 0.55 # the flights are from 60 to 130 m high
   gain: 0.25
   offset: 0.6
   gamma: 0.5
   jpeg: 0.1
+  paste: 2
+  collage_until: 0.4
   validations: 1 # the validation day is unlike the others, so it should not choose the model
