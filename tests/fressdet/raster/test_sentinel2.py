@@ -1,13 +1,11 @@
 """Real Sentinel-2 metadata, filled with synthetic band files."""
 
 import re
-import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import rasterio
-from rasterio.transform import Affine
 
 from fressdet import InputError
 from fressdet.pipeline.options import Options
@@ -16,10 +14,9 @@ from fressdet.pipeline.view import hints_for
 from fressdet.raster.paths import images_in
 from fressdet.raster.reader import open_with
 from fressdet.raster.window import Window
-from support import plain_spec, real_data, write_raster
+from support import plain_spec, write_raster
+from support.sentinel2 import GRID, NAMES, write_product, zipped
 
-NAMES = ("B03", "B04", "B08", "B11")
-GRID = Affine(10, 0, 300_000, 0, -10, 7_400_040)
 COARSE = np.random.default_rng(0).integers(1, 9000, (4, 30, 48), np.uint16)
 REFLECTANCE = COARSE.repeat(2, 1).repeat(2, 2)  # times 10,000
 FILL = 100
@@ -40,25 +37,9 @@ def seen(image, spec=None, **options):
 
 @pytest.fixture
 def product(tmp_path):
-    (original,) = real_data("samples", "sentinel2").glob("*.SAFE")
-    folder = tmp_path / original.name
-    for file in original.rglob("*.xml"):
-        (folder / file.relative_to(original)).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(file, folder / file.relative_to(original))
-    listed = re.findall("<IMAGE_FILE>(.*?)<", (folder / "MTD_MSIL2A.xml").read_text())
     stored = REFLECTANCE + 1000
     stored[:, :4] = stored[3, 10:12] = 0
-    for name, band, step in zip(NAMES, stored, (1, 1, 1, 2), strict=True):
-        (file,) = [file for file in listed if file.endswith(f"{name}_{10 * step}m")]
-        place = {"crs": "EPSG:32601", "transform": GRID @ Affine.scale(step)}
-        write_raster(
-            folder / f"{file}.jp2", band[None, ::step, ::step], "JP2OpenJPEG", quality=100, reversible=True, **place
-        )
-    return folder
-
-
-def zipped(folder):
-    return shutil.make_archive(str(folder.with_suffix("")), "zip", folder.parent, folder.name)
+    return write_product(tmp_path, stored)
 
 
 @pytest.mark.parametrize("form", [str, zipped, lambda folder: folder / "MTD_MSIL2A.xml"], ids=["folder", "zip", "xml"])
