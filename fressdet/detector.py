@@ -15,7 +15,7 @@ from rasterio import Affine
 from fressdet.detections import Detections
 from fressdet.errors import InputError, ModelError, UsageError
 from fressdet.loading import Hardware, load_backend, model_digest
-from fressdet.model.locate import BUNDLED, Model, locate
+from fressdet.model.locate import Model, is_bundled, locate
 from fressdet.model.spec import ModelSpec
 from fressdet.pipeline.options import RULES, Options
 from fressdet.pipeline.region import Region
@@ -100,7 +100,7 @@ class Detector:
         self._loaded: Backend | None = load_backend(model, hardware)
         # A pickle names the model and does not hold it, so that a pool can pass a detector with every task.
         self._origin = (
-            (model, None, hardware) if model in BUNDLED else (locate(model).absolute(), model_digest(model), hardware)
+            (model, None, hardware) if is_bundled(model) else (locate(model).absolute(), model_digest(model), hardware)
         )
 
     def __getstate__(self) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from fressdet.model.checkpoint import Checkpoint, load_checkpoint
 from fressdet.model.release import load_release
 
 BUNDLED = ("demo", "demo-small", "ships", "trees")
+_RESERVED = ("demo", "ships", "trees")  # this cannot grow: a user's own run may have any other name
 ONNX_SUFFIX = ".onnx"
 ENGINE_SUFFIXES = (".engine", ".plan")
 _CHECKPOINT_SUFFIXES = (".safetensors", ".pt", ".pth")
@@ -15,16 +16,27 @@ _CHECKPOINT_SUFFIXES = (".safetensors", ".pt", ".pth")
 Model = str | os.PathLike[str]
 
 
-def locate(model: Model) -> Path:
-    """A bundled name wins over a file of that name, which `./name` still reaches."""
-    if model in BUNDLED:
-        return Path(__file__).parent.parent / "bundled" / f"{model}.safetensors"
+def bundled_file(name: str) -> Path:
+    return Path(__file__).parent.parent / "bundled" / f"{name}.safetensors"
+
+
+def is_bundled(model: Model) -> bool:
+    """A reserved name wins over a model file or run folder of that name, which `./name` still reaches. Others yield."""
     path = Path(model)
-    if path.is_dir() and (path / "best.safetensors").is_file():
+    return model in _RESERVED or (str(path) in BUNDLED and not (path.is_file() or _is_run(path)))
+
+
+def _is_run(path: Path) -> bool:
+    return os.path.isfile(path / "best.safetensors")
+
+
+def locate(model: Model) -> Path:
+    path = Path(model)
+    if is_bundled(model):
+        return bundled_file(str(path))
+    if _is_run(path):
         return path / "best.safetensors"
     if not path.is_file():
-        if str(path) in BUNDLED:
-            return locate(str(path))
         raise ModelError(
             f"{path}: no such model; give a model file, a training run's folder, or one of {', '.join(BUNDLED)}"
         )
@@ -41,12 +53,7 @@ def is_exported(path: Path) -> bool:
 
 def names_a_model(text: str) -> bool:
     path = Path(text)
-    return (
-        text in BUNDLED
-        or is_exported(path)
-        or path.suffix.lower() in _CHECKPOINT_SUFFIXES
-        or os.path.isfile(path / "best.safetensors")
-    )
+    return is_bundled(text) or is_exported(path) or path.suffix.lower() in _CHECKPOINT_SUFFIXES or _is_run(path)
 
 
 def read_model_file(path: Path, size: int = -1) -> bytes:
