@@ -14,13 +14,15 @@ _JPEG_QUALITIES = (30, 90)
 
 
 def vary(pixels: Pixels, spec: ModelSpec, recipe: Recipe, random: np.random.Generator) -> Pixels:
-    """Return the pixels with the recipe's random gain, gamma, offset and JPEG, in that order."""
+    """Return the pixels with the recipe's random inversion, gain, gamma, offset and JPEG, in that order."""
     low, high = spec.value_range
 
     def spread() -> Pixels:
         shared, own = random.uniform(-1, 1), random.uniform(-_BAND_SPREAD, _BAND_SPREAD, (len(pixels), 1, 1))
         return (shared + own).astype(np.float32)
 
+    if recipe.invert and random.random() < recipe.invert:
+        pixels = low + high - pixels
     if recipe.gain:
         pixels = (pixels * (1 + recipe.gain * spread())).clip(low, high)
     if recipe.gamma and high > low and random.random() < 0.5:

@@ -15,6 +15,7 @@ _FRACTIONS = (
     "object_share",
     "rotate",
     "scale",
+    "invert",
     "gain",
     "offset",
     "gamma",
@@ -48,6 +49,7 @@ class Recipe:
     flip: bool = False
     rotate: float = 0.0  # share of crops turned by a free angle
     scale: float = 0.0  # sizes vary by up to this fraction, in half of the crops
+    invert: float = 0.0  # share of crops in which dark and bright change places
     gain: float = 0.0  # brightness varies by up to this fraction, and each band by a quarter of it
     offset: float = 0.0  # values shift by up to this share of a band's deviation, in half of the crops
     gamma: float = 0.0  # values are raised to a power that varies by up to this fraction, in half of the crops

@@ -113,3 +113,13 @@ def test_a_change_of_values_keeps_the_picture(change, bands):
     assert changed.dtype == np.float32
     assert np.abs(changed - pixels).mean() > 1
     assert min(np.corrcoef(one[0].ravel(), pixels[0].ravel())[0, 1] for one in changed) > 0.98
+
+
+def test_inversion_swaps_dark_and_bright_in_its_share_of_the_crops():
+    random, spec = np.random.default_rng(0), plain_spec(1)
+    low, high = spec.value_range
+    pixels = np.float32([[[low, low + 10, high]]])
+    changed = [vary(pixels, spec, Recipe(invert=0.25), random).ravel().tolist() for _ in range(200)]
+    inverted = changed.count([high, high - 10, low])
+    assert 30 < inverted < 70
+    assert changed.count([low, low + 10, high]) == 200 - inverted
