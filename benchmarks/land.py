@@ -1,7 +1,7 @@
 """Counts the false boxes of `vessels` on land, and what `area` makes of them: python benchmarks/land.py MODEL IMAGE...
 
-Each image is a port of the vessels dataset. Its water is where green is brighter than near-infrared. The area is that
-water and a strip along its shore, since a moored vessel is no water itself.
+Each image is a port of the vessels dataset. Its water is where green is about as bright as near-infrared, or
+brighter. The area is that water and a strip along its shore, since a moored vessel is no water itself.
 """
 
 import json
@@ -21,6 +21,7 @@ from fressdet.data.splits import read_split
 from fressdet.geometry.overlap import iou_matrix
 from short_runs import bundled, write_dataset
 
+HAZE = 0.85  # under haze, water is a little darker in green than in near-infrared
 LEAST_WATER = 400  # pixels; a smaller patch is a roof or a shadow
 SHORE = 8  # pixels
 
@@ -29,7 +30,7 @@ def water_and_shore(image: Path) -> shapely.Geometry:
     """Return the area in the image's pixels."""
     with rasterio.open(image) as dataset:
         green, _, infrared, _ = dataset.read()
-    water = green > infrared
+    water = green > HAZE * infrared
     patches = [shapely.geometry.shape(shape) for shape, _ in rasterio.features.shapes(water.view(np.uint8), water)]
     return shapely.union_all([patch.buffer(SHORE) for patch in patches if patch.area >= LEAST_WATER])
 

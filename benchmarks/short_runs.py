@@ -25,8 +25,10 @@ WARMUP = 0.1  # of a run
 
 
 def bundled(name: str, **settings: Any) -> Keys:
-    """Return the dataset file of a bundled model, with these settings of its recipe changed."""
+    """Return the dataset file of a bundled model, with these settings of its recipe changed. It never trains on val."""
     keys = yaml.safe_load((RECIPES / f"{name}.yaml").read_text())
+    if isinstance(keys["train"], list):
+        keys["train"].remove(keys["val"])
     return keys | {"recipe": keys["recipe"] | settings}
 
 

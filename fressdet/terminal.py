@@ -16,7 +16,10 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from fressdet.errors import FressDetError, UsageError
 from fressdet.spelling import Spelling, spelled_as
 
-MODEL_HELP = "A checkpoint, the authors' .pt, an .onnx, an .engine, or a bundled name: demo, demo-small, ships, trees."
+MODEL_HELP = (
+    "A checkpoint, the authors' .pt, an .onnx, an .engine, or a bundled name: "
+    "demo, demo-small, ships, thermal, trees, vessels."
+)
 ModelOption = Annotated[str, typer.Option("--model", metavar="MODEL", help=MODEL_HELP)]
 DeviceOption = Annotated[str | None, typer.Option(help="cpu, cuda or cuda:N. Default: cpu, or cuda for an .engine.")]
 _PRECISION_HELP = "float32 (the default); fast, the quickest reduced precision that this CPU has; or bfloat16."

@@ -1,4 +1,4 @@
-# The bundled `trees` model: a point on every tree in 60 cm NAIP imagery.
+# The bundled `trees` model: a point on every tree in 60 cm NAIP imagery. Train it with --arch size=small.
 description: >-
   Urban trees in four-band 60 cm NAIP imagery. Trained on the Southern California 2020 data of Ventura et al.,
   Int. J. Applied Earth Observation and Geoinformation 130, 2024 (CC BY 4.0).

@@ -1,15 +1,17 @@
-# Outlines of vessels in ten harbours.
+# The bundled `vessels` model: outlines of vessels in ten harbours. Train it --from ships.
+# Labels are so few that it learns from every port. Its val figures flatter it; benchmarks/ports.py gives fair ones.
 description: >-
   Vessels in Sentinel-2 L2A imagery. Trained on sen2ships (ShipDetectionExperts, MIT), which contains modified
   Copernicus Sentinel data.
 path: ${FRESSDET_DATA}/vessels
-train: images/train
+train: [images/train, images/val]
 val: images/val
 channels: 4
 band_names: [B03, B04, B08, B11]
 reflectance: 10000
 names: [vessel]
 recipe:
+  epochs: 7
   batch: 4
   crops: [128, 128, 192]
   zoom: 2 # most vessels are 7 px wide, and the finest stride is 8
@@ -19,7 +21,7 @@ recipe:
   learning_rate: 0.003
   final_learning_rate: 0.00003
   weight_decay: 0.05
-  warmup_epochs: 0.3
+  warmup_epochs: 0.5
   class_loss: 1
   flip: true
   rotate: 0.8
@@ -28,4 +30,4 @@ recipe:
   offset: 0.5
   gamma: 0.2
   paste: 3
-  validations: 1 # the best of several scores on one port would only be the luckiest
+  validations: 1

@@ -7,7 +7,7 @@ from fressdet.errors import ModelError
 from fressdet.model.checkpoint import Checkpoint, load_checkpoint
 from fressdet.model.release import load_release
 
-BUNDLED = ("demo", "demo-small", "ships", "trees")
+BUNDLED = ("demo", "demo-small", "ships", "thermal", "trees", "vessels")
 _RESERVED = ("demo", "ships", "trees")  # this cannot grow: a user's own run may have any other name
 ONNX_SUFFIX = ".onnx"
 ENGINE_SUFFIXES = (".engine", ".plan")

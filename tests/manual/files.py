@@ -11,10 +11,11 @@ import shapely
 from rasterio.transform import from_origin
 
 from fressdet.geometry.boxes import to_corners
-from fressdet.model.locate import locate
+from fressdet.model.locate import open_checkpoint
 from fressdet.outputs.geojson import to_geojson
 from fressdet.raster.reader import open_source
 from fressdet.synthetic.ground import BAND_NAMES
+from fressdet.synthetic.sample import sample_for
 from fressdet.synthetic.scene import TRAINING_SEEDS, as_geotiff, make_scene
 from support import ROOT, UTM, detections, write_raster
 from support.gis import SHIPS, on_map, radar_scene, write_layer, write_piece
@@ -90,20 +91,16 @@ def _vessel_layer(path):
 
 
 def _sentinel2_product(path):
-    """The least that counts as a product: its 10 m bands, and the metadata that lists them."""
+    """The least that counts as a product: the model's bands, and the metadata that lists them."""
     folder, place = path.with_suffix(".SAFE"), {"crs": "EPSG:32601", "transform": from_origin(3e5, 7.4e6, 10, 10)}
-    names = [f"GRANULE/a/IMG_DATA/R10m/a_{band}_10m" for band in ("B04", "B03", "B02", "B08")]
-    for name, band in zip(names, _small_scene().pixels[_RED_GREEN_BLUE_NIR], strict=True):
-        write_raster(folder / f"{name}.jp2", band[None].astype(np.uint16) * 8 + 1000, "JP2OpenJPEG", **place)
+    spec = open_checkpoint("vessels").spec
+    names = [f"GRANULE/a/IMG_DATA/R10m/a_{band.name}_10m" for band in spec.bands]
+    for name, band in zip(names, sample_for(spec, 256, 320), strict=True):
+        write_raster(folder / f"{name}.jp2", band[None].astype(np.uint16) + 1000, "JP2OpenJPEG", **place)
     files = "".join(f"<IMAGE_FILE>{name}</IMAGE_FILE>" for name in names)
     scale = "<BOA_QUANTIFICATION_VALUE>10000</BOA_QUANTIFICATION_VALUE>"
     (folder / "MTD_MSIL2A.xml").write_text(f"<Product>{files}{scale}</Product>")
     shutil.make_archive(path.stem, "zip", base_dir=folder)
-
-
-def _run_of_four_bands(folder):
-    folder.mkdir(parents=True)
-    shutil.copyfile(locate("trees"), folder / "best.safetensors")
 
 
 def _source_folder(path):
@@ -123,7 +120,6 @@ _MAKERS = {
     "scene.tif": _radar,
     "harbour.yaml": _radar_dataset,
     "S2A_MSIL2A_20230625T234621_N0509_R073_T01WCP_20230626T022157.zip": _sentinel2_product,
-    "runs/vessels": _run_of_four_bands,
     "qgis": _source_folder,
     "recipes": _source_folder,
 }

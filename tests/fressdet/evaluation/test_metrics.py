@@ -7,7 +7,7 @@ from pycocotools.cocoeval import COCOeval
 
 from fressdet.evaluation.metrics import hits_by_distance, hits_by_iou, rank
 from fressdet.evaluation.report import Evaluation
-from support import ROOT, detections, real_data, write_dataset
+from support import detections, write_dataset
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -76,20 +76,3 @@ def test_the_command_turns_images_and_draws_its_plots(command, tmp_path):
     assert quarter["ap"] == pytest.approx(upright["ap"], abs=0.01)
     assert slanted["ap50"] > 90
     assert {path.stem for path in (tmp_path / "report").glob("*.png")} == {"confusion", "precision_recall", "rotation"}
-
-
-def test_the_bundled_ships_model_keeps_its_accuracy_upright_and_turned(command):
-    real_data("ships")
-    figures = json.loads(
-        command("eval", ROOT / "recipes" / "ships.yaml", "--model", "ships", "--rotate", 90, "--json").out
-    )
-    for row in (figures, *figures["rotation"]):
-        assert row["ap50"] >= 89
-        assert row["ap"] >= 46
-
-
-def test_the_bundled_trees_model_keeps_its_accuracy(command):
-    real_data("trees")
-    figures = json.loads(command("eval", ROOT / "recipes" / "trees.yaml", "--model", "trees", "--json").out)
-    assert figures["matching"] == "distance"
-    assert figures["f_score"] >= 0.70

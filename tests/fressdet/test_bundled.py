@@ -1,0 +1,71 @@
+import json
+
+import numpy as np
+import pyogrio.raw
+import pytest
+import rasterio
+import shapely
+
+from fressdet import Detector
+from fressdet.model.locate import BUNDLED, open_checkpoint
+from fressdet.synthetic.sample import sample_for
+from support import ROOT, real_data, write_raster
+from support.sentinel2 import CRS, GRID, NAMES, write_product, zipped
+
+
+@pytest.fixture
+def validate(command):
+    def figures(name, *options):
+        real_data(name)
+        return json.loads(command("eval", ROOT / "recipes" / f"{name}.yaml", "--model", name, "--json", *options).out)
+
+    return figures
+
+
+def test_ships_keeps_its_accuracy_upright_and_turned(validate):
+    figures = validate("ships", "--rotate", 90)
+    for row in (figures, *figures["rotation"]):
+        assert row["ap50"] >= 95
+        assert row["ap"] >= 54
+
+
+def test_trees_keeps_its_accuracy(validate):
+    figures = validate("trees")
+    assert figures["matching"] == "distance"
+    assert figures["f_score"] >= 0.80
+
+
+def test_thermal_keeps_its_accuracy(validate):
+    figures = validate("thermal")
+    assert Detector("thermal").classes == ("person", "bicycle", "vehicle")
+    assert figures["ap50"] >= 49
+    assert figures["ap"] >= 22
+
+
+def test_vessels_keeps_its_accuracy_on_a_port_that_it_learned_from(validate):
+    figures = validate("vessels")
+    assert figures["ap50"] >= 88
+    assert figures["ap"] >= 60
+
+
+def test_vessels_gives_a_sentinel2_product_the_boxes_of_its_pixels_in_a_plain_file(command, tmp_path):
+    with rasterio.open(real_data("vessels", "images", "val") / "durban.tif") as port:
+        pixels = port.read(window=((200, 712), (500, 1012)))
+    pixels[3] = pixels[3, ::2, ::2].repeat(2, 0).repeat(2, 1)  # a product has B11 at 20 m
+    images = {
+        "product": zipped(write_product(tmp_path, pixels + 1000)),
+        "plain": write_raster(tmp_path / "plain.tif", pixels, names=NAMES, crs=CRS, transform=GRID),
+    }
+    corners = {}
+    for name, image in images.items():
+        outcome = command("detect", image, "--model", "vessels", "--out", f"{name}.gpkg")
+        assert outcome.code == 0
+        assert "warning" not in outcome.err.lower()
+        corners[name] = shapely.get_coordinates(shapely.from_wkb(pyogrio.raw.read(tmp_path / f"{name}.gpkg")[2]))
+    assert len(corners["plain"]) >= 5 * 5
+    np.testing.assert_allclose(corners["product"], corners["plain"], rtol=0, atol=0.01)
+
+
+@pytest.mark.parametrize("name", BUNDLED)
+def test_each_model_finds_objects_in_its_synthetic_sample(name):
+    assert len(Detector(name).detect(sample_for(open_checkpoint(name).spec, 320, 384))) >= 2
