@@ -9,7 +9,7 @@ from fressdet.synthetic.scene import TRAINING_SEEDS, make_scene
 
 _PIXELS_AN_OBJECT = 23_500
 _SEA = {"B03": 0.045, "B04": 0.025, "B08": 0.015, "B11": 0.01}  # reflectances
-_DECK = 0.25
+_DECK = 0.12  # about the median of real vessels
 
 
 def sample_for(spec: ModelSpec, rows: int, cols: int) -> NDArray[np.uint8] | NDArray[np.float32]:
