@@ -17,28 +17,28 @@ from fressdet.raster.reader import open_source
 HEIGHT = 560
 GAP = 8
 
-# The image, the bands to show, and the left, top, right and bottom of the part to keep.
-View = tuple[str, list[int] | None, tuple[int, int, int, int]]
+# The image, and the left, top, right and bottom of the part to keep.
+View = tuple[str, tuple[int, int, int, int]]
 VIEWS: dict[str, list[View]] = {
     "thermal": [
-        ("val/0_120_40_0_09513.jpg", None, (0, 0, 640, 512)),
-        ("val/0_130_90_0_09869.jpg", None, (0, 0, 640, 512)),
+        ("val/0_120_40_0_09513.jpg", (0, 0, 640, 512)),
+        ("val/0_130_90_0_09869.jpg", (0, 0, 640, 512)),
     ],
     "trees": [
-        ("santa_monica_2020_14.tif", None, (0, 0, 256, 256)),
-        ("claremont_2020_82.tif", None, (0, 0, 256, 256)),
+        ("santa_monica_2020_14.tif", (0, 0, 256, 256)),
+        ("claremont_2020_82.tif", (0, 0, 256, 256)),
     ],
     "vessels": [
-        ("val/durban.tif", [3, 2, 1], (590, 370, 920, 700)),
-        ("train/santos.tif", [3, 2, 1], (1060, 650, 1390, 980)),
+        ("val/durban.tif", (590, 370, 920, 700)),
+        ("train/santos.tif", (1060, 650, 1390, 980)),
     ],
 }
 
 
-def draw(detector: Detector, path: Path, bands: list[int] | None, part: tuple[int, int, int, int]) -> PIL.Image.Image:
+def draw(detector: Detector, path: Path, part: tuple[int, int, int, int]) -> PIL.Image.Image:
     """The picture is enlarged first, so that the outlines are thin."""
     with closing(open_source(path)) as source:
-        picture = render(source, display_bands(source, bands))
+        picture = render(source, display_bands(source))
     zoom = HEIGHT / (part[3] - part[1])
     enlarged = picture.resize((round(zoom * picture.width), round(zoom * picture.height)), PIL.Image.Resampling.BICUBIC)
     draw_boxes(enlarged, [detector.detect(path)], picture.height, picture.width, legend=False)
@@ -56,7 +56,7 @@ def side_by_side(pictures: list[PIL.Image.Image]) -> PIL.Image.Image:
 def main(out: Path) -> None:
     for name, views in VIEWS.items():
         detector, images = Detector(name), Path(os.environ["FRESSDET_DATA"], name, "images")
-        pictures = [draw(detector, images / image, bands, part) for image, bands, part in views]
+        pictures = [draw(detector, images / image, part) for image, part in views]
         side_by_side(pictures).save(out / f"{name}.jpg", quality=85, subsampling=0)
 
 

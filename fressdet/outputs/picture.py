@@ -19,17 +19,18 @@ from fressdet.raster.window import Window, cells_over
 PALETTE = ("#ffe119", "#ff3df0", "#28e0ff", "#ff7a1a", "#6dff4d", "#ff4d4d", "#b79bff", "#ffffff")
 
 LONGEST_SIDE = 2048
-_TRUE_COLOURS = (("red", "green", "blue"), ("b04", "b03", "b02"))
+# True colour, and then Sentinel-2's usual false colour. The page's script has the same list.
+_COLOUR_BANDS = (("red", "green", "blue"), ("b04", "b03", "b02"), ("b08", "b04", "b03"))
 _STRETCH = (0.5, 99.8)
 
 
 def display_bands(
     source: Source, shown: Sequence[int | str] | None = None, among: BandChoice | None = None
 ) -> BandChoice:
-    """Choose the bands to show: those asked for, else red, green and blue by name, else the first three."""
+    """Choose the bands to show: those asked for, else a colour picture's by their names, else the first three."""
     choice = choose_bands(source, None, shown) if shown or among is None else among
     names = [meaning(source.bands[index].name) for index in choice.data]
-    for colours in _TRUE_COLOURS:
+    for colours in _COLOUR_BANDS:
         if not shown and set(colours) <= set(names):
             return choice._replace(data=tuple(choice.data[names.index(name)] for name in colours))
     return choice._replace(data=choice.data[: 3 if len(names) >= 3 else 1])

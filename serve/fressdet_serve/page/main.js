@@ -6,6 +6,8 @@ const make = (tag, properties = {}) => Object.assign(document.createElement(tag)
 
 const VIEW_HEADER = "X-FressDet-View";
 const DETAIL_SIZES = [16, 3072];
+// True colour, and then Sentinel-2's usual false colour.
+const COLOUR_BANDS = [["red", "green", "blue"], ["b04", "b03", "b02"], ["b08", "b04", "b03"]];
 
 const viewer = new Viewer(byId("view"));
 const slider = byId("confidence");
@@ -90,12 +92,17 @@ function refresh() {
   byId("status").textContent = `${shown.length} boxes in ${collection.coordinate_system}, found in ${time} ms`;
 }
 
+function defaultBands(names) {
+  const lowered = names.map((name) => name.toLowerCase());
+  const places = COLOUR_BANDS.map((bands) => bands.map((band) => lowered.indexOf(band)));
+  return places.find((found) => !found.includes(-1)) ?? (names.length >= 3 ? [0, 1, 2] : [0, 0, 0]);
+}
+
 function offerBands(names) {
   const selects = ["red", "green", "blue"].map((colour, place) => {
     const select = make("select", { ariaLabel: `Band shown as ${colour}` });
     select.append(...names.map((name, index) => new Option(`${index + 1} ${name}`, index + 1)));
-    const named = names.findIndex((name) => name.toLowerCase() === colour);
-    select.selectedIndex = named >= 0 ? named : names.length >= 3 ? place : 0;
+    select.selectedIndex = defaultBands(names)[place];
     return select;
   });
   byId("bands").replaceChildren(...selects);
