@@ -4,8 +4,8 @@ Each image is a port of the vessels dataset. Its water is where green is about a
 brighter. The area is that water and a strip along its shore, since a moored vessel is no water itself.
 """
 
+import argparse
 import json
-import sys
 import tempfile
 from pathlib import Path
 
@@ -44,15 +44,16 @@ def are_right(found: Detections, truth: Detections) -> np.ndarray:
     return iou_matrix(found.boxes, truth.boxes).max(1, initial=0) >= 0.5
 
 
-def main(model: str, images: list[str]) -> None:
+def main(model: str, images: list[str], conf: float | None) -> None:
     detector, rows = Detector(model), []
     with tempfile.TemporaryDirectory() as folder:
         dataset = load_dataset(write_dataset(Path(folder), bundled("vessels") | {"val": images}))
         for sample in read_split(dataset, "val").samples:
             image, truth = sample.files[0], sample.truth
-            found, area = detector.detect(image), water_and_shore(image)
+            found, area = detector.detect(image, conf=conf), water_and_shore(image)
             right, on_land = are_right(found, truth), ~shapely.intersects_xy(area, found.boxes[:, :2])
-            kept = are_right(detector.detect(image, area=write_area(area, found, Path(folder, "water.geojson"))), truth)
+            layer = write_area(area, found, Path(folder, "water.geojson"))
+            kept = are_right(detector.detect(image, conf=conf, area=layer), truth)
             counts = (right, ~right & on_land, ~right & ~on_land, kept, ~kept)
             rows.append((image.stem, len(truth), *(int(count.sum()) for count in counts)))
     header = ("port", "vessels", "right", "false on land", "false on water", "right with area", "false with area")
@@ -60,4 +61,9 @@ def main(model: str, images: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], [str(Path(image).resolve()) for image in sys.argv[2:]])
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("model")
+    parser.add_argument("images", nargs="+", type=Path)
+    parser.add_argument("--conf", type=float, help="in place of the model's own")
+    options = parser.parse_args()
+    main(options.model, [str(image.resolve()) for image in options.images], options.conf)

@@ -15,6 +15,7 @@ Size = NDArray[np.int64]  # across, then down
 Pixels = NDArray[np.float32]  # (bands, rows, cols)
 
 _PLACES_TRIED = 16
+_NEAR_AN_OBJECT = 8  # pixels, which is the finest stride
 
 
 class Piece(NamedTuple):
@@ -55,6 +56,10 @@ class Crop:
             inside = piece.holds(points)
             labelled[inside] = piece.sample.on_ground(piece.in_file(points[inside]))
         return labelled
+
+    def is_away_from_objects(self, points: Floats) -> NDArray[np.bool_]:
+        starts, stops = self.truth.corners.min(1) - _NEAR_AN_OBJECT, self.truth.corners.max(1) + _NEAR_AN_OBJECT
+        return np.asarray(~((starts < points[:, None]) & (points[:, None] < stops)).all(2).any(1))
 
     def piece_at(self, point: Floats) -> Piece:
         return next(piece for piece in reversed(self.pieces) if piece.holds(point))

@@ -36,6 +36,7 @@ class Recipe:
     crops: tuple[int, ...] = (256,)  # each step takes the next size; none is whole images
     object_share: float = 0.5  # of crops that are placed on an object
     revisit: float = 0.0  # share of crops that go back to a place where the network was lately wrong
+    revisit_background: bool = False  # half of those places are away from every object
     optimiser: str = "adamw"
     learning_rate: float = 0.01
     final_learning_rate: float = 0.0001

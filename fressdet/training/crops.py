@@ -57,10 +57,14 @@ class CropSampler(Cropper):
         """Note the worst anchor of each of the worst crops, given the (batch, anchors) errors of their scores."""
         if not self._recipe.revisit:
             return
-        worst, places = errors.max(1)
-        anchors = anchor_grid(*crops[0].pixels.shape[1:])
-        for index in worst.topk(math.ceil(_WORST_SHARE * len(crops))).indices.tolist():
-            self.note_mistake(crops[index], anchors[int(places[index]), :2])
+        anchors, kinds = anchor_grid(*crops[0].pixels.shape[1:])[:, :2], [errors]
+        if self._recipe.revisit_background:  # otherwise the edges of objects crowd out the false alarms
+            away = np.stack([crop.is_away_from_objects(anchors) for crop in crops])
+            kinds.append(errors * errors.new_tensor(away))
+        for kind in kinds:
+            worst, places = kind.max(1)
+            for index in worst.topk(math.ceil(_WORST_SHARE * len(crops))).indices.tolist():
+                self.note_mistake(crops[index], anchors[int(places[index])])
 
     def _warp(self, planes: Pixels, inverse: Floats, size: Size) -> Pixels:
         """Several times quicker than Pillow, which serves where PyTorch is not installed."""

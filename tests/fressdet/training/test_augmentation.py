@@ -103,6 +103,18 @@ def test_crops_come_back_to_a_mistake(tmp_path):
     assert all(crop.pixels.any() for crop in sampler.crops(0))
 
 
+@pytest.mark.parametrize(("background", "places"), [(False, [[150, 140]]), (True, [[150, 140], [190, 140]])])
+def test_a_worse_mistake_on_an_object_hides_no_false_alarm_if_the_background_is_revisited(tmp_path, background, places):
+    plane = np.zeros((ROWS, COLS), np.float32)
+    plane[132:148, 142:158], plane[132:148, 182:198] = 200, 100
+    settings = {"object_share": 1, "revisit": 1, "revisit_background": background}
+    sampler = sampler_of(tmp_path / "a.tif", plane, [[150, 140, 16, 12, 0]], **settings)
+    x, y = anchor_grid(128, 128)[:, :2].T.astype(int)
+    crop = next(crop for crop in sampler.crops(0) if {100, 200} <= set(crop.pixels[0, y, x]))
+    sampler.note_worst([crop], torch.from_numpy(crop.pixels[:, y, x]))
+    np.testing.assert_allclose(sampler.mistakes[:, 1:], places, atol=9)
+
+
 @pytest.mark.parametrize("bands", [1, 4])
 @pytest.mark.parametrize("change", [{"gain": 0.3}, {"offset": 0.5}, {"gamma": 0.5}, {"jpeg": 1}])
 def test_a_change_of_values_keeps_the_picture(change, bands):
