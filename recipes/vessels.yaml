@@ -11,12 +11,13 @@ band_names: [B03, B04, B08, B11]
 reflectance: 10000
 names: [vessel]
 recipe:
-  epochs: 7
+  epochs: 13
   batch: 4
   crops: [128, 128, 192]
   zoom: 2 # most vessels are 7 px wide, and the finest stride is 8
   object_share: 0.6
   revisit: 0.3
+  revisit_background: true # surf is rare, and looks like a vessel
   optimiser: muon
   learning_rate: 0.003
   final_learning_rate: 0.00003

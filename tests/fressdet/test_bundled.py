@@ -44,8 +44,8 @@ def test_thermal_keeps_its_accuracy(validate):
 
 def test_vessels_keeps_its_accuracy_on_a_port_that_it_learned_from(validate):
     figures = validate("vessels")
-    assert figures["ap50"] >= 88
-    assert figures["ap"] >= 60
+    assert figures["ap50"] >= 97
+    assert figures["ap"] >= 70
 
 
 def test_vessels_gives_a_sentinel2_product_the_boxes_of_its_pixels_in_a_plain_file(command, tmp_path):
