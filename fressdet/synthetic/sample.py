@@ -9,7 +9,7 @@ from fressdet.synthetic.scene import TRAINING_SEEDS, make_scene
 
 _PIXELS_AN_OBJECT = 23_500
 _SEA = {"B03": 0.045, "B04": 0.025, "B08": 0.015, "B11": 0.01}  # reflectances
-_DECK = 0.12  # about the median of real vessels
+_DECK = {"B03": 0.087, "B04": 0.11, "B08": 0.124, "B11": 0.118}  # the median of real vessels
 
 
 def sample_for(spec: ModelSpec, rows: int, cols: int) -> NDArray[np.uint8] | NDArray[np.float32]:
@@ -57,9 +57,10 @@ def _radar(rows: int, cols: int, ships: int) -> NDArray[np.uint8]:
 
 def _vessels(bands: list[str], rows: int, cols: int, vessels: int) -> NDArray[np.float32]:
     random = np.random.default_rng(0)
-    canvas = (1 + 0.05 * smooth_noise(random, rows, cols, 90))[..., None] * np.float32([_SEA[name] for name in bands])
+    sea, deck = (np.array([surface[name] for name in bands], np.float32) for surface in (_SEA, _DECK))
+    canvas = (1 + 0.05 * smooth_noise(random, rows, cols, 90))[..., None] * sea
     for x, y, length, angle in _scatter(random, rows, cols, vessels, (18, 36)):
-        paint(canvas, (x, y, length, length / 5, angle), _DECK, length / 12)
+        paint(canvas, (x, y, length, length / 5, angle), deck, length / 12)
     canvas *= 1 + 0.08 * smooth_noise(random, rows, cols, 2)[..., None]
     return np.ascontiguousarray(canvas.transpose(2, 0, 1))
 
