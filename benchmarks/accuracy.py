@@ -62,8 +62,8 @@ def write_picture(pixels: np.ndarray, spec: ModelSpec, path: Path) -> None:
 
 
 def write_tiles(samples: Sequence[Sample], spec: ModelSpec, recipe: Recipe, folder: Path) -> None:
-    """The peer gets our zoom, and tiles that favour objects as our crops do. It augments them in its own way."""
-    plain = Recipe(crops=(TILE,), object_share=recipe.object_share)
+    """The peer gets our zoom, and tiles that are chosen and inverted as our crops are. It adds changes of its own."""
+    plain = Recipe(crops=(TILE,), object_share=recipe.object_share, invert=recipe.invert)
     random = np.random.default_rng(0)
     with closing(Cropper(samples, spec, plain)) as cropper:
         for number in range(TILES):
