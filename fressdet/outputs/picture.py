@@ -19,7 +19,7 @@ from fressdet.raster.window import Window, cells_over
 PALETTE = ("#ffe119", "#ff3df0", "#28e0ff", "#ff7a1a", "#6dff4d", "#ff4d4d", "#b79bff", "#ffffff")
 
 LONGEST_SIDE = 2048
-# True colour, and then Sentinel-2's usual false colour. The page's script has the same list.
+# True colour, and then Sentinel-2's usual false colour.
 _COLOUR_BANDS = (("red", "green", "blue"), ("b04", "b03", "b02"), ("b08", "b04", "b03"))
 _STRETCH = (0.5, 99.8)
 

@@ -7,13 +7,15 @@ from fastapi import APIRouter, Query, Request, Response
 
 from fressdet.detections import Detections
 from fressdet.outputs.geojson import to_geojson
+from fressdet.outputs.picture import display_bands
 from fressdet.pipeline.scan import Scan, TileResult, class_ids
 from fressdet.pipeline.view import hints_for
+from fressdet.raster.source import Source
 from fressdet.spelling import option
 from fressdet_serve.failures import STATUS_OF, TooLarge
 from fressdet_serve.metrics import Metrics
 from fressdet_serve.pictures import VIEW_HEADER, picture_response
-from fressdet_serve.schemas import DetectQuery, ErrorResponse, FeatureCollection, ImageQuery
+from fressdet_serve.schemas import DetectQuery, ErrorResponse, FeatureCollection, ImageInfo, ImageQuery
 from fressdet_serve.tiles import run_scan
 from fressdet_serve.uploads import check_pixels
 from fressdet_serve.views import Views
@@ -74,7 +76,7 @@ def image_routes(worker: Worker, views: Views, metrics: Metrics) -> APIRouter:
             metrics.boxes.inc(len(found))
             if query.format == "png":
                 return await picture_response(visit, source, query.show, scan.image.choice, found)
-            image = {"width": source.cols, "height": source.rows, "bands": [band.name for band in source.bands]}
+            image = await visit.step("answer", partial(_described, source))
             body = partial(to_geojson, found, query.pixel_coords, image=image, timings_ms=visit.timings)
             response = Response(await visit.step("answer", body), media_type=_GEOJSON)
             source.close()
@@ -89,3 +91,8 @@ def image_routes(worker: Worker, views: Views, metrics: Metrics) -> APIRouter:
             return await picture_response(visit, source, query.show, None, Detections())
 
     return router
+
+
+def _described(source: Source) -> dict[str, Any]:
+    names, shown = [band.name for band in source.bands], [index + 1 for index in display_bands(source).data]
+    return ImageInfo(width=source.cols, height=source.rows, bands=names, shown=shown).model_dump()

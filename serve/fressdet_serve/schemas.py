@@ -104,6 +104,7 @@ class ImageInfo(BaseModel):
     width: int
     height: int
     bands: list[str] = Field(description="The name of each stored band, or an empty string.")
+    shown: list[int] = Field(description="The one band or three that `/picture` shows by default, counted from 1.")
 
 
 class FeatureCollection(BaseModel):

@@ -116,8 +116,9 @@ def test_a_key_a_dropped_file_and_names_that_look_like_markup(page, serve, backe
     assert page.locator("img").count() == 0
 
 
-def test_sentinel2_with_no_blue_band_is_shown_in_false_colour(page, serve, tmp_path):
-    names = ("B03", "B04", "B05", "B06", "B07", "B08", "B11", "B12")
+@pytest.mark.parametrize("spelling", ["B{:02}", "B{}"])
+def test_sentinel2_with_no_blue_band_is_shown_in_false_colour(page, serve, tmp_path, spelling):
+    names = tuple(map(spelling.format, (3, 4, 5, 6, 7, 8, 11, 12)))
     page.goto(str(serve().base_url))
     page.set_input_files("#files", write_raster(tmp_path / "a.tif", np.ones((8, 64, 64), np.uint8), names=names))
     for colour, number in (("red", "6"), ("green", "2"), ("blue", "1")):

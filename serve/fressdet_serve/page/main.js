@@ -6,8 +6,6 @@ const make = (tag, properties = {}) => Object.assign(document.createElement(tag)
 
 const VIEW_HEADER = "X-FressDet-View";
 const DETAIL_SIZES = [16, 3072];
-// True colour, and then Sentinel-2's usual false colour.
-const COLOUR_BANDS = [["red", "green", "blue"], ["b04", "b03", "b02"], ["b08", "b04", "b03"]];
 
 const viewer = new Viewer(byId("view"));
 const slider = byId("confidence");
@@ -92,17 +90,11 @@ function refresh() {
   byId("status").textContent = `${shown.length} boxes in ${collection.coordinate_system}, found in ${time} ms`;
 }
 
-function defaultBands(names) {
-  const lowered = names.map((name) => name.toLowerCase());
-  const places = COLOUR_BANDS.map((bands) => bands.map((band) => lowered.indexOf(band)));
-  return places.find((found) => !found.includes(-1)) ?? (names.length >= 3 ? [0, 1, 2] : [0, 0, 0]);
-}
-
-function offerBands(names) {
+function offerBands({ bands, shown }) {
   const selects = ["red", "green", "blue"].map((colour, place) => {
     const select = make("select", { ariaLabel: `Band shown as ${colour}` });
-    select.append(...names.map((name, index) => new Option(`${index + 1} ${name}`, index + 1)));
-    select.selectedIndex = defaultBands(names)[place];
+    select.append(...bands.map((name, index) => new Option(`${index + 1} ${name}`, index + 1)));
+    select.value = shown[place] ?? shown[0];
     return select;
   });
   byId("bands").replaceChildren(...selects);
@@ -150,7 +142,7 @@ async function detect(chosen) {
   const response = await post("detect", [["conf", slider.min], ...options], { [VIEW_HEADER]: "new" });
   viewToken = response.headers.get(VIEW_HEADER);
   collection = await response.json();
-  offerBands(collection.image.bands);
+  offerBands(collection.image);
   await loadPicture();
   viewer.fit();
   showNotes(collection.warnings);
