@@ -20,7 +20,7 @@ from fressdet_export.rounding import ANCHOR_GROUPS, typical_errors
 
 _FEWEST_CANDIDATES = 20
 _VARIANTS = 3
-_TIMES_NOISE = 8.0  # sound rounding has reached 3.3 times the noise, and no broken plugin less than 20
+_TIMES_NOISE = 8.0  # a sound graph's best variant is within 2 times the noise, and a broken one's is over 20
 
 
 class Tolerance(NamedTuple):
