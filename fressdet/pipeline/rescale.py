@@ -53,6 +53,8 @@ def range_warnings(spec: ModelSpec, image: Image, low: float, high: float) -> li
         sample = sample[:, (sample != marker).all(0)]
         shown = [image.values.apply(*band) for band in enumerate(sample)] if image.values else sample
         low, high = (float(np.min(shown)), float(np.max(shown))) if sample.size else (model_low, model_high)
+    if not image.values and not _has_fractions(image):
+        low = max(low, 0)  # enlarging overshoots at sharp edges
     after = " after rescaling" if image.values else ""
     both = (
         f"{name}: its values run from {low:.6g} to {high:.6g}{after}, "

@@ -98,6 +98,13 @@ def test_no_box_in_the_void(demo, scene):
     assert len(demo.detect(pixels * np.nan, conf=0)) == 0
 
 
+def test_a_model_that_enlarges_names_no_negative_value_in_an_unsigned_image():
+    pixels = np.random.default_rng(0).integers(0, 4000, (4, 32, 32), np.uint16)
+    pixels[0, 0, 0] = 0
+    (warning,) = Detector("trees").detect(pixels).warnings
+    assert "its values run from 0 to" in warning
+
+
 @pytest.mark.parametrize("gain", [257, 1 / 255])
 def test_another_value_range_is_named_and_can_be_rescaled(demo, scene, gain):
     pixels = scene.pixels * float(gain)

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import rasterio
 
+from fressdet.model.locate import BUNDLED
+from fressdet.terminal import MODEL_HELP
 from support import FRESSDET, UTM, features, shapely_iou, write_raster
 
 
@@ -61,6 +63,10 @@ def test_help(command, name):
     outcome = command(name, "--help")
     assert outcome.code == 0
     assert "Usage" in outcome.out
+
+
+def test_help_names_every_bundled_model():
+    assert MODEL_HELP.endswith(f": {', '.join(BUNDLED)}.")  # it cannot import them, since help must load no NumPy
 
 
 def test_help_imports_nothing_heavy():
