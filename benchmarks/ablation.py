@@ -39,6 +39,7 @@ class Comparison(NamedTuple):
 PARTS = {
     "every part": Run(),
     "warp held at the identity": Run(settings={"warp_rate": 0}),
+    "warp at a fifth of the rate": Run(settings={"warp_rate": 0.2}),
     "warp at the paper's rate": Run(settings={"warp_rate": 1}),
     "no SpeIW": Run("spectral=none"),
     "no ReCoW": Run("recow=off"),
