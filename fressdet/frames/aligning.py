@@ -23,7 +23,8 @@ _VIEW_SIDE = 200  # cells across a typical footprint
 _CACHED_VIEWS = 512
 _LEAST_SHARED = 0.12  # of the smaller footprint
 _MOST_CANDIDATES = 40
-_SECTORS, _MOST_BRIDGES = 4, 6
+_SECTORS, _MORE_SECTORS, _MOST_BRIDGES = 4, 8, 6
+_MOST_ROUNDS, _ENOUGH_TIES, _SETTLED_CELLS = 3, 16, 1.0
 _RESCUE_TURNS = (0, 7, -7, 15, -15, 180)  # degrees, tried on a frame that has matched no other
 
 
@@ -45,7 +46,7 @@ class _Matcher:
 
     def __init__(self, details: Sequence[NDArray[np.int8]], cameras: Sequence[Camera]) -> None:
         self._details = details
-        self._cell = math.sqrt(np.median([camera.footprint.area for camera in cameras])) / _VIEW_SIDE
+        self.cell = math.sqrt(np.median([camera.footprint.area for camera in cameras])) / _VIEW_SIDE
         self._view = lru_cache(_CACHED_VIEWS)(self._new_view)
         self.tie = lru_cache(None)(self._tie)
 
@@ -56,7 +57,7 @@ class _Matcher:
         if not _share_enough(first.footprint, second.footprint):
             return None
         larger = max(first.footprint.area, second.footprint.area)
-        cell = self._cell * 2.0 ** round(math.log2(math.sqrt(larger) / _VIEW_SIDE / self._cell))
+        cell = self.cell * 2.0 ** round(math.log2(math.sqrt(larger) / _VIEW_SIDE / self.cell))
         # A wrong height shifts the views by a share of the way between the cameras.
         reach = 4 + 0.1 * math.sqrt(larger) + 0.3 * math.dist(first.position[:2], second.position[:2])
         reach = cell if is_near else reach
@@ -78,15 +79,14 @@ def align(frames: Sequence[Frame], details: Sequence[NDArray[np.int8]]) -> Align
     cameras = _rescued(cameras, ties, matcher)
 
     adjustment = Adjustment([replace(frame, camera=camera) for frame, camera in zip(frames, cameras, strict=True)])
-    ties = {pair: ties[pair] for pair in sorted(adjustment.solve(ties))}
-    corrected = adjustment.cameras()
-    clusters = _clusters(len(frames), ties)
-    pairs = _overlapping(corrected) + _bridges(corrected, clusters)
-    for first, second in sorted(set(pairs) - ties.keys()):  # some match only now
-        is_near = clusters[first] == clusters[second]
-        if found := matcher.tie((first, second), corrected[first], corrected[second], is_near):
-            ties[first, second] = found.slopes
     agreeing = adjustment.solve(ties)
+    for round_number in range(_MOST_ROUNDS):  # a slanted frame's far part matches only once its camera is nearly right
+        corrected, clusters = adjustment.cameras(), _clusters(len(frames), agreeing)
+        pairs = _overlapping(corrected, _MORE_SECTORS if round_number else _SECTORS) + _bridges(corrected, clusters)
+        ties = _matched_again({pair: ties[pair] for pair in sorted(agreeing)}, pairs, corrected, clusters, matcher)
+        agreeing = adjustment.solve(ties)
+        if _farthest_move(corrected, adjustment.cameras()) < _SETTLED_CELLS * matcher.cell:
+            break
     if len(agreeing) < len(ties):  # what only a false match had moved goes back to its tags
         agreeing = adjustment.solve({pair: ties[pair] for pair in sorted(agreeing)})
 
@@ -101,6 +101,28 @@ def align(frames: Sequence[Frame], details: Sequence[NDArray[np.int8]]) -> Align
 def _ties(pairs: Iterable[Pair], cameras: Sequence[Camera], matcher: _Matcher) -> dict[Pair, Floats]:
     found = {pair: matcher.tie(pair, cameras[pair[0]], cameras[pair[1]]) for pair in pairs}
     return {pair: tied.slopes for pair, tied in found.items() if tied}
+
+
+def _matched_again(
+    ties: dict[Pair, Floats], pairs: list[Pair], cameras: list[Camera], clusters: list[int], matcher: _Matcher
+) -> dict[Pair, Floats]:
+    """Add the pairs that match only now, and renew those that had few ties."""
+    renewed = dict(ties)
+    for pair in sorted({*pairs, *ties}):
+        count, (first, second) = len(ties.get(pair, ())), pair
+        if count >= _ENOUGH_TIES:
+            continue
+        found = matcher.tie(pair, cameras[first], cameras[second], True)
+        if clusters[first] != clusters[second] and not (found and found.is_sure):
+            found = matcher.tie(pair, cameras[first], cameras[second]) or found
+        if found and len(found.slopes) >= count:
+            renewed[pair] = found.slopes
+    return renewed
+
+
+def _farthest_move(before: Sequence[Camera], after: Sequence[Camera]) -> float:
+    """Return the most metres by which any footprint's outline has moved."""
+    return float(shapely.hausdorff_distance(*([each.footprint for each in side] for side in (before, after))).max())
 
 
 def _with_half_turns(cameras: Sequence[Camera], matcher: _Matcher) -> list[Camera]:
@@ -147,7 +169,7 @@ def _rescued(cameras: list[Camera], ties: dict[Pair, Floats], matcher: _Matcher)
     return cameras
 
 
-def _overlapping(cameras: Sequence[Camera]) -> list[Pair]:
+def _overlapping(cameras: Sequence[Camera], sector_count: int = _SECTORS) -> list[Pair]:
     """Pair each frame with the one that shares most of its ground on each side, so that the pairs grow as they do."""
     footprints = np.array([camera.footprint for camera in cameras])
     centres = shapely.get_coordinates(shapely.centroid(footprints))
@@ -158,7 +180,7 @@ def _overlapping(cameras: Sequence[Camera]) -> list[Pair]:
         steps = centres[others] - centres[own]
         order = np.argsort(np.linalg.norm(steps, axis=1), kind="stable")[:_MOST_CANDIDATES]
         sides = steps[order] @ cameras[own].rotation[:2, 0], steps[order] @ (cameras[own].rotation[1::-1, 0] * (-1, 1))
-        sectors = np.round(np.arctan2(*sides) / (2 * np.pi) * _SECTORS) % _SECTORS
+        sectors = np.round(np.arctan2(*sides) / (2 * np.pi) * sector_count) % sector_count
         for other in others[order][np.unique(sectors, return_index=True)[1]].tolist():
             if _share_enough(footprint, footprints[other]):
                 pairs.add((min(own, other), max(own, other)))

@@ -106,7 +106,7 @@ class FlightPlan(Plan):
         sieve = Sieve.of(self._request.spec, self._request.options)
         found, doubtful = merge(seen, aligned.cameras, aligned.clusters, sieve)
         if doubtful:
-            cause = "that most frames over the same ground did not show, as false or moving"
+            cause = "that other frames over the same ground did not show, as false or moving"
             self._notes.append(Remark("seen_rarely", f"left out {doubtful} of the objects, {cause}"))
         centres = self.source.to_pixels(found.boxes[:, :2] * (1, -1))
         boxes = np.column_stack([centres, found.boxes[:, 2:4] / self._cell, found.boxes[:, 4]])

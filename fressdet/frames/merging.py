@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,16 +12,17 @@ from numpy.typing import NDArray
 from fressdet.detections import Detections
 from fressdet.frames.camera import Camera
 from fressdet.geometry.boxes import Floats, canonical
+from fressdet.model.spec import ModelSpec
 from fressdet.native import survivors
 from fressdet.pipeline.candidates import Sieve
+
+FAINTEST = 0.5  # of the confidence; frames give boxes down to this score, so that an object's scores can be averaged
 
 _EDGE = 2  # pixels; a box this near the frame's edge may be a piece
 _TIED_SLACK, _UNTIED_SLACK = 0.01, 0.08  # how far apart two views may lie, as a share of their distance from the camera
 _UNTIED_METRES = 2.0
 _SIZE_RATIO = 1.7  # of lengths, up to which boxes of two classes may be one object
-_HEIGHT_DOUBT = 2.0  # metres by which an object may stand above the assumed ground, against a third of a metre aside
-_SIDE_DOUBT = 0.3
-_FEWEST_VIEWS = 0.3  # as a share of the frames that had as good a look
+_HEIGHT_DOUBT = 2.0  # metres by which an object may stand above the assumed ground
 _AS_GOOD = 1.3  # times the distance of the nearest view
 
 
@@ -41,7 +43,7 @@ class Sightings(NamedTuple):
 
 class Objects(NamedTuple):
     found: Detections  # in the metres of `Sightings`, with the columns `frame` and `views`
-    doubtful: int  # left out, since most frames over them did not show them
+    doubtful: int  # left out, since only some of the frames over them showed them
 
 
 def sight(frame: int, found: Detections, camera: Camera) -> Sightings:
@@ -73,15 +75,37 @@ def merge(seen: Sequence[Sightings], cameras: Sequence[Camera], clusters: Sequen
     everything = Sightings(*map(np.concatenate, zip(*seen, strict=True)))
     if not len(everything.frame):
         return Objects(Detections().with_columns(frame=0, views=0), 0)
-    found = _fused(everything, _identities(everything, np.array(clusters)))
-    views, chances = found.columns["views"], _chances(found, cameras)
-    is_likely = np.where(found.columns["is_cut"], views > chances, views > _FEWEST_VIEWS * chances)
-    likely = found[is_likely]
+    identities = _identities(everything, np.array(clusters))
+    found = _fused(everything, identities)
+    is_cut, chances, least = found.columns["is_cut"], _chances(found, cameras), sieve.confidences[found.class_ids]
+    scores = _mean_scores(everything, identities, found, chances, least * FAINTEST / 2)
+    is_likely = (scores >= least) & ~(is_cut & (found.columns["views"] <= chances))
+    doubtful = int((~is_likely & ~is_cut & (found.scores >= least)).sum())
+    is_tied = np.bincount(clusters)[clusters][found.columns["frame"]] > 1  # only then is the size well known
+    likely = replace(found, scores=scores)[is_likely & (~is_tied | is_cut | _is_plausible(found, sieve.spec))]
     likely = likely[np.lexsort((-likely.scores, -likely.columns["views"]))]
     near_zero = likely.boxes - np.array([*found.boxes[0, :2], 0, 0, 0])
     kept = likely[survivors(near_zero, sieve.groups[likely.class_ids], sieve.iou)]
-    doubtful = int((~is_likely & ~found.columns["is_cut"]).sum())
     return Objects(kept, doubtful)
+
+
+def _mean_scores(
+    seen: Sightings, identities: NDArray[np.intp], found: Detections, chances: NDArray[np.intp], unseen: Floats
+) -> Floats:
+    """Average each object's score over the frames that had a good look, with `unseen` for those that gave no box.
+
+    The best of many looks is often a lucky one, and would make the count grow with the frames' overlap.
+    """
+    is_good = seen.distance < _AS_GOOD * found.columns["distance"][identities]
+    misses = np.maximum(chances - np.bincount(identities, is_good), 0)
+    counts = is_good & (seen.is_cut == found.columns["is_cut"][identities])  # a piece's score says little of the whole
+    views, totals = np.bincount(identities, counts), np.bincount(identities, seen.scores * counts)
+    return np.asarray((totals + misses * unseen) / (views + misses))
+
+
+def _is_plausible(found: Detections, spec: ModelSpec) -> NDArray[np.bool_]:
+    least, most = np.array([spec.lengths.get(name, (0, np.inf)) for name in spec.classes])[found.class_ids].T
+    return np.asarray((found.boxes[:, 2] >= least) & (found.boxes[:, 2] <= most))
 
 
 def _identities(seen: Sightings, clusters: NDArray[np.intp]) -> NDArray[np.intp]:
@@ -159,7 +183,8 @@ def _fused(seen: Sightings, identities: NDArray[np.intp]) -> Detections:
     # The rays from several sides cross at the object's true height, which takes the lean out of its place.
     centres, leans = mean(seen.boxes[:, :2]), mean(seen.lean)
     offsets, turns = seen.boxes[:, :2] - centres[identities], seen.lean - leans[identities]
-    heights = -total((offsets * turns).sum(1)) / (total((turns**2).sum(1)) + (_SIDE_DOUBT / _HEIGHT_DOUBT) ** 2)
+    caution = (_TIED_SLACK * seen.distance[best] / _HEIGHT_DOUBT) ** 2  # rays that are nearly alike tell no height
+    heights = -total((offsets * turns).sum(1)) / (total((turns**2).sum(1)) + caution)
     boxes = np.column_stack([centres + leans * heights[:, None], seen.boxes[best, 2:]])
     found = Detections(canonical(boxes), seen.scores[best], seen.class_ids[best])
     return found.with_columns(

@@ -13,8 +13,10 @@ from fressdet.detections import Detections
 from fressdet.errors import InputError
 from fressdet.frames.camera import Camera
 from fressdet.frames.levelling import Levelling
+from fressdet.frames.merging import FAINTEST
 from fressdet.frames.pictures import detail_of, small_copy
 from fressdet.frames.placing import Frame
+from fressdet.pipeline.candidates import Sieve
 from fressdet.pipeline.region import Region
 from fressdet.pipeline.scan import Scan
 from fressdet.pipeline.view import hints_for
@@ -50,7 +52,8 @@ class FrameScan:
             self._levelling = Levelling.of(frame.camera, _drop_of(frame.camera), metres, pixel.metres)
             pixel = pixel_at(frame.camera.lens, _drop_of(frame.camera), 90)
         resample = bool(spec.resolution and not options.scale) if options.resample is None else options.resample
-        options = replace(options, pixel_size=metres, resample=resample, min_length=None, max_length=None)
+        faint = dict(zip(spec.classes, (Sieve.of(spec, options).confidences * FAINTEST).tolist(), strict=True))
+        options = replace(options, conf=faint, pixel_size=metres, resample=resample, min_length=None, max_length=None)
         lengths = {name: (least / pixel.doubt, most * pixel.doubt) for name, (least, most) in spec.lengths.items()}
 
         self._opened = opened = OpenFiles(frame.name, frame.files, hints_for(spec, options))

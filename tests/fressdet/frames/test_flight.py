@@ -9,6 +9,11 @@ import shapely
 
 from fressdet import Detector
 from fressdet.errors import code_of
+from fressdet.frames.aligning import align
+from fressdet.frames.pictures import detail_of
+from fressdet.frames.placing import place_frames
+from fressdet.pipeline.options import Options
+from fressdet.raster.reader import Hints
 from support import as_named, features, write_raster
 from support.flight import LOCAL, Drone, Shot, f_score
 from support.gis import write_layer
@@ -65,6 +70,25 @@ def test_a_slanted_flight_whose_heights_are_a_fifth_off(small, drone, scene, tmp
         drone.save(tmp_path / f"{index:02}.tif", shot, replace(shot, height=shot.height * 1.2).noisy(generator))
     found = small.detect(tmp_path, frames=True)
     assert f_score(drone.in_picture(found), scene.truth.boxes[:, :2], WITHIN) > 0.9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_frames_at_45_degrees_agree_on_their_far_ground(drone, tmp_path, seed):
+    shots = drone.survey(-45, 0.35, 0.55)
+    files = {str(path): (str(path),) for path in sorted(drone.fly(tmp_path, shots, seed).iterdir())}
+    placed = place_frames(files, Hints(), Options(frames=True))
+    greys = (PIL.Image.fromarray(drone.see(shot).mean(0).astype(np.uint8)) for shot in shots)
+    cameras = align(placed.frames, list(map(detail_of, greys))).cameras
+    ground = np.mgrid[5:65:10, -45:0:10].reshape(2, -1).T
+    places = np.full((len(shots), *ground.shape), np.nan)
+    for place, shot, camera in zip(places, shots, cameras, strict=True):
+        seen = (
+            np.column_stack([ground - (shot.east, shot.north), [-shot.height] * len(ground)]) @ np.array(shot.axes()).T
+        )
+        pixels = seen[:, :2] / seen[:, 2:] * drone.focal + np.divide(drone.size, 2)
+        inside = ((pixels > 0) & (pixels < drone.size)).all(1)
+        place[inside] = camera.to_ground(pixels[inside])[:, :2]
+    assert np.sqrt(np.nanvar(places, axis=0).sum(1).mean()) < 0.045  # metres, a third of a pixel
 
 
 def test_an_object_that_only_one_frame_of_many_shows_is_left_out(small, drone, scene, tmp_path):
