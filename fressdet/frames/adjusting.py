@@ -4,6 +4,7 @@ Each frame has six unknowns: a shift, and a small turn about each of the map's a
 more: an error in all their heights, and the two terms of `Camera.spread`.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,6 +23,7 @@ _OWN, _SHARED = 6, 3
 _TIE_DOUBT = 0.004  # radians; it allows for ground that is not quite as assumed
 _LEAST_DOUBT = 0.3  # of that, where the ties agree better
 _MOST_STEPS, _SETTLED = 10, 0.1  # a step that is this share of the doubts, or less, is the last
+_FEW_FRAMES = 8
 _NUDGE = 1e-5
 _MOST_ITERATIONS, _TOLERANCE = 400, 1e-3
 
@@ -34,7 +36,10 @@ class Adjustment:
         groups = {lens: index for index, lens in enumerate(dict.fromkeys(camera.lens for camera in cameras))}
         group_of = len(frames) + np.array([groups[camera.lens] for camera in cameras])
         height = float(np.median([camera.height for camera in cameras]))
-        shared = [(0.3 * height, *((0.005, 0.005) if lens.is_calibrated else (0.03, 0.03)), 1, 1, 1) for lens in groups]
+        # Each frame pulls a little toward a longer lens from higher up, so the lens must hold harder against many.
+        firmness = math.sqrt(max(len(frames) / _FEW_FRAMES, 1))
+        spreads = (0.005 if lens.is_calibrated else 0.03 for lens in groups)
+        shared = [(0.3 * height, spread / firmness, spread, 1, 1, 1) for spread in spreads]
         self._doubts = np.array([*map(_doubts_of, frames), *shared])
         self._unknowns = np.zeros_like(self._doubts)
         own = np.arange(len(frames))[:, None] * _OWN + np.arange(_OWN)

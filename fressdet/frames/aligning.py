@@ -24,7 +24,8 @@ _CACHED_VIEWS = 512
 _LEAST_SHARED = 0.12  # of the smaller footprint
 _MOST_CANDIDATES = 40
 _SECTORS, _MORE_SECTORS, _MOST_BRIDGES = 4, 8, 6
-_MOST_ROUNDS, _ENOUGH_TIES, _SETTLED_CELLS = 3, 16, 1.0
+_MOST_ROUNDS, _SETTLED_CELLS = 3, 1.5
+_COMPLETE = 0.85  # of a pair's patches; once so many are found, it is not matched again
 _RESCUE_TURNS = (0, 7, -7, 15, -15, 180)  # degrees, tried on a frame that has matched no other
 
 
@@ -49,6 +50,7 @@ class _Matcher:
         self.cell = math.sqrt(np.median([camera.footprint.area for camera in cameras])) / _VIEW_SIDE
         self._view = lru_cache(_CACHED_VIEWS)(self._new_view)
         self.tie = lru_cache(None)(self._tie)
+        self.complete = set[Pair]()
 
     def _new_view(self, frame: int, camera: Camera, cell: float) -> View:
         return from_above(self._details[frame], camera, cell)
@@ -65,6 +67,8 @@ class _Matcher:
         match = match_views(*views, min(round(reach / cell), _VIEW_SIDE // 2))
         if match is None:
             return None
+        if len(match.first) >= _COMPLETE * match.tried:
+            self.complete.add(pair)
         own, other = (points * (cell, -cell) for points in (match.first, match.second))
         slopes = np.stack([first.slopes_to(own), second.slopes_to(other)], 1)
         return _Tied(slopes, match.is_sure, float(np.linalg.norm((own - other).mean(0))))
@@ -80,12 +84,19 @@ def align(frames: Sequence[Frame], details: Sequence[NDArray[np.int8]]) -> Align
 
     adjustment = Adjustment([replace(frame, camera=camera) for frame, camera in zip(frames, cameras, strict=True)])
     agreeing = adjustment.solve(ties)
+    has_moved = np.ones(len(frames), bool)
     for round_number in range(_MOST_ROUNDS):  # a slanted frame's far part matches only once its camera is nearly right
         corrected, clusters = adjustment.cameras(), _clusters(len(frames), agreeing)
         pairs = _overlapping(corrected, _MORE_SECTORS if round_number else _SECTORS) + _bridges(corrected, clusters)
-        ties = _matched_again({pair: ties[pair] for pair in sorted(agreeing)}, pairs, corrected, clusters, matcher)
+        ties = {pair: ties[pair] for pair in sorted(agreeing)}
+        due = [pair for pair in sorted({*pairs, *ties} - (agreeing & matcher.complete)) if has_moved[list(pair)].any()]
+        for pair in due:
+            found = _matched_again(pair, corrected, clusters, matcher)
+            if found and len(found.slopes) >= len(ties.get(pair, ())):
+                ties[pair] = found.slopes
         agreeing = adjustment.solve(ties)
-        if _farthest_move(corrected, adjustment.cameras()) < _SETTLED_CELLS * matcher.cell:
+        has_moved = _moves(corrected, adjustment.cameras()) > _SETTLED_CELLS * matcher.cell
+        if not has_moved.any():
             break
     if len(agreeing) < len(ties):  # what only a false match had moved goes back to its tags
         agreeing = adjustment.solve({pair: ties[pair] for pair in sorted(agreeing)})
@@ -103,26 +114,18 @@ def _ties(pairs: Iterable[Pair], cameras: Sequence[Camera], matcher: _Matcher) -
     return {pair: tied.slopes for pair, tied in found.items() if tied}
 
 
-def _matched_again(
-    ties: dict[Pair, Floats], pairs: list[Pair], cameras: list[Camera], clusters: list[int], matcher: _Matcher
-) -> dict[Pair, Floats]:
-    """Add the pairs that match only now, and renew those that had few ties."""
-    renewed = dict(ties)
-    for pair in sorted({*pairs, *ties}):
-        count, (first, second) = len(ties.get(pair, ())), pair
-        if count >= _ENOUGH_TIES:
-            continue
-        found = matcher.tie(pair, cameras[first], cameras[second], True)
-        if clusters[first] != clusters[second] and not (found and found.is_sure):
-            found = matcher.tie(pair, cameras[first], cameras[second]) or found
-        if found and len(found.slopes) >= count:
-            renewed[pair] = found.slopes
-    return renewed
+def _matched_again(pair: Pair, cameras: Sequence[Camera], clusters: Sequence[int], matcher: _Matcher) -> _Tied | None:
+    """Look where the corrected cameras say, and farther only if nothing ties the two frames yet."""
+    first, second = pair
+    near = matcher.tie(pair, cameras[first], cameras[second], True)
+    if clusters[first] == clusters[second] or (near and near.is_sure):
+        return near
+    return matcher.tie(pair, cameras[first], cameras[second]) or near
 
 
-def _farthest_move(before: Sequence[Camera], after: Sequence[Camera]) -> float:
-    """Return the most metres by which any footprint's outline has moved."""
-    return float(shapely.hausdorff_distance(*([each.footprint for each in side] for side in (before, after))).max())
+def _moves(before: Sequence[Camera], after: Sequence[Camera]) -> Floats:
+    """Return the most metres by which each footprint's outline has moved."""
+    return np.asarray(shapely.hausdorff_distance(*([each.footprint for each in side] for side in (before, after))))
 
 
 def _with_half_turns(cameras: Sequence[Camera], matcher: _Matcher) -> list[Camera]:
