@@ -1,6 +1,5 @@
 """A map layer (GeoJSON, GeoPackage, a shapefile and the like) laid over georeferenced rasters."""
 
-import json
 import math
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from fressdet.data.labels.collector import Collector
 from fressdet.data.labels.parts import separate_objects
 from fressdet.data.notes import Notes
 from fressdet.errors import InputError
-from fressdet.raster.georeferencing.map_layer import Shapes, read_layer
+from fressdet.raster.georeferencing.map_layer import Shapes, as_collection, read_layer
 from fressdet.raster.sources.source import Source
 
 _CLASS_FIELDS = ("class", "label", "category", "name")
@@ -28,7 +27,7 @@ class VectorLabels:
     def __init__(self, location: Path, document: dict[str, Any] | None = None) -> None:
         self._location = location
         self._in_pixels = document is not None and document.get("coordinate_system") == "pixels"
-        self._layer = layer = read_layer(location, None if document is None else _for_gdal(location, document))
+        self._layer = layer = read_layer(location, None if document is None else as_collection(location, document))
         if len(shapeless := np.flatnonzero(shapely.is_missing(layer.shapes) | shapely.is_empty(layer.shapes))):
             raise InputError(f"{self._place(shapeless[0])} has no geometry that GDAL reads; expected {_FORM}")
         self._tree = shapely.STRtree(layer.shapes)
@@ -112,17 +111,3 @@ def _plain_value(value: Any) -> object | None:
     if (isinstance(value, float) and math.isnan(value)) or (isinstance(value, str) and not value.strip()):
         return None
     return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def _for_gdal(location: Path, document: dict[str, Any]) -> bytes:
-    """Return the document as a FeatureCollection. GDAL would silently skip a feature whose type is misspelled."""
-    if "coordinates" in document:  # a bare geometry
-        document = {**document, "geometry": document}
-    features = document.get("features", [document])
-    if not isinstance(features, list):
-        raise InputError(f"{location}: its features are not a list; expected a GeoJSON FeatureCollection")
-    if wrong := [number for number, feature in enumerate(features, 1) if not isinstance(feature, dict)]:
-        raise InputError(f"{location}: feature {wrong[0]} is not a JSON object; expected {_FORM}")
-    features = [{"geometry": None, **feature, "type": "Feature"} for feature in features]
-    collection = {"type": "FeatureCollection", "name": "labels", "crs": document.get("crs"), "features": features}
-    return json.dumps(collection).encode()

@@ -33,8 +33,10 @@ from fressdet.spelling import option
 
 # Distances, where 1 is the limit of the model's look.
 _DOUBTFUL = 0.8  # with weak boxes
+_UNLIKE = 1.2  # with weak boxes and no remedy; other cameras' ordinary frames lie a little past the limit
 _ALIEN = 1.6  # boxes mean nothing from here on, however sure
-_NEARER = 0.75  # of the image's own distance, that a remedy must reach to be worth a trial
+# Of the image's own distance, that a remedy must reach to be worth a trial. Some band order is nearer by chance.
+_NEARER, _NEARER_ORDER = 0.75, 0.65
 
 # Sureness.
 _WEAK = 0.5
@@ -83,7 +85,8 @@ class Judge:
         name = self.image.source.name
         if remedy := self._remembered_diagnosis():
             return Notice(_CODES[remedy.name], f"{name}: {remedy.cause}; give {option(remedy.name, remedy.value)}")
-        if self._distance > (1 if self._sureness < _WEAK else _ALIEN):
+        is_blurred = self._sharpness < 0 and self._distance > 1  # two signs agree
+        if is_blurred or self._distance > (_UNLIKE if self._sureness < _WEAK else _ALIEN):
             how = self._look.difference(describe(self.swatches, self._spec.bands))
             unlike = f"{name}: is unlike the model's training images, being {how}, so objects may be missed"
             return Notice("unlike_training", f"{unlike}; check its bands and units, or fine-tune the model on it")
@@ -147,7 +150,8 @@ class Judge:
         remedies = other_orders(self._band_numbers, self.swatches, self._distance_of)
         if self.image.values is None:
             remedies += other_units(self._spec, self.swatches, self._distance_of)
-        nearer = [each for each in remedies if each.distance < (1 if each.is_usual else _NEARER) * self._distance]
+        shares = (1 if each.is_usual else _NEARER_ORDER if each.name == "bands" else _NEARER for each in remedies)
+        nearer = [each for each, share in zip(remedies, shares, strict=True) if each.distance < share * self._distance]
         return sorted(nearer, key=lambda remedy: remedy.distance)
 
     def _stretches(self) -> list[Remedy]:
@@ -163,6 +167,7 @@ class Judge:
             return []
         # A true close or far view is as sharp as any image, so only a trial shows it.
         factors = {-1: (0.25, 0.5), 0: (0.25, 3) if self._sureness < _WEAK else (0.25,), 1: (3,)}[self._sharpness]
+        factors = (0.25, 3) if self._sharpness > 0 and self._distance > 1 else factors  # rounding sharpens a flat image
         return other_scales([factor for factor in factors if factor * min(image.rows, image.cols) >= _SMALLEST_TRIAL])
 
     @cached_property

@@ -130,10 +130,12 @@ def read_layer(location: str | os.PathLike[str], content: bytes | None = None, p
             columns: list[str] | None = [] if polygons else None
             parts = [pyogrio.raw.read(address, layer, encoding, columns, force_2d=True) for layer in layers]
             shapes = np.concatenate([shapely.from_wkb(geometry, on_invalid="fix") for _, _, geometry, _ in parts])
-        _check_none_skipped(file, content, len(shapes))
+        mended = _with_skipped_features(file, content, len(shapes))
         crs = CRS.from_user_input(parts[0][0]["crs"]) if parts[0][0]["crs"] else None
     except (RuntimeError, ValueError, TypeError, shapely.errors.ShapelyError) as error:
         raise InputError(f"{file}: cannot be read as a map layer ({first_line(error)}); check it in a GIS") from error
+    if mended:
+        return read_layer(location, mended, polygons)
     points, owners = shapely.get_coordinates(shapes, return_index=True)
     if len(unsound := owners[~np.isfinite(points).all(1)]):
         raise InputError(
@@ -147,13 +149,29 @@ def read_layer(location: str | os.PathLike[str], content: bytes | None = None, p
     return MapLayer(file, tuple(names), crs if is_usable(crs) else None, shapes, fields)
 
 
-def _check_none_skipped(file: str, geojson: bytes | None, read: int) -> None:
-    """GDAL passes over a feature whose type is misspelled, in silence."""
+def as_collection(file: str | Path, document: dict[str, Any]) -> bytes:
+    """Return GeoJSON as a FeatureCollection. GDAL would silently skip a feature whose type is misspelled."""
+    if "coordinates" in document:  # a bare geometry
+        document = {**document, "geometry": document}
+    features = document.get("features", [document])
+    if not isinstance(features, list):
+        raise InputError(f"{file}: its features are not a list; expected a GeoJSON FeatureCollection")
+    if wrong := [number for number, feature in enumerate(features, 1) if not isinstance(feature, dict)]:
+        raise InputError(f"{file}: feature {wrong[0]} is not a JSON object; expected a GeoJSON Feature")
+    features = [{"geometry": None, **feature, "type": "Feature"} for feature in features]
+    name, crs = document.get("name", Path(file).stem), document.get("crs")
+    return json.dumps({"type": "FeatureCollection", "name": name, "crs": crs, "features": features}).encode()
+
+
+def _with_skipped_features(file: str, geojson: bytes | None, read: int) -> bytes | None:
+    """Return GeoJSON that GDAL reads whole, if it has read fewer features than there are."""
     if geojson and geojson.count(b'"geometry"') > read:
         match json.loads(geojson):
-            case {"features": list(features)} if len(features) > read:
-                lost = f"{len(features) - read} of its {len(features)} features"
-                raise InputError(f'{file}: {lost} cannot be read; give each the "type": "Feature"')
+            case {"features": list(features)} as document if len(features) > read:
+                if (mended := as_collection(file, document)) == geojson:
+                    raise ValueError(f"only {read} of its {len(features)} features were read")
+                return mended
+    return None
 
 
 def _as_utf8(fields: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:

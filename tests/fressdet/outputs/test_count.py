@@ -205,9 +205,9 @@ def test_a_feature_that_gdal_would_skip_is_not_lost_in_silence(tmp_path):
     THREE.to_file(path := tmp_path / "a.geojson")
     layer = json.loads(path.read_text())
     layer["features"][1]["type"] = "feature"
+    whole = count(path)
     path.write_text(json.dumps(layer))
-    with pytest.raises(InputError, match="1 of its 3 features cannot be read"):
-        count(path)
+    assert count(path) == whole
 
 
 def test_a_zone_with_an_infinite_corner_is_refused(tmp_path):
