@@ -52,6 +52,7 @@ def is_colour(name: str) -> bool:
     return meaning(name) in _SPELLINGS
 
 
+@lru_cache(maxsize=4096)
 def is_telling(name: str) -> bool:
     """Whether it is more than what a program calls any band."""
     return not re.fullmatch(r"(band|channel|layer|gr[ae]y|alpha|undefined)?[\s_.]*\d*", name.casefold().strip())

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -61,9 +62,14 @@ def in_name(name: str) -> float | None:
 
 def lights(names: Sequence[str], wavelengths: Sequence[float | None] | None = None) -> list[Light | None]:
     """Return the light of each of one sensor's bands, from its stated wavelength and its name."""
+    return list(_lights(tuple(names), tuple(wavelengths or [None] * len(names))))
+
+
+@lru_cache(maxsize=64)  # a folder's files are alike
+def _lights(names: tuple[str, ...], wavelengths: tuple[float | None, ...]) -> tuple[Light | None, ...]:
     codes = _as_sentinel2(names)
     named = [codes.get(name) or _COLOURS.get(meaning(name) or "") for name in names]
-    centres = [stated or in_name(name) for name, stated in zip(names, wavelengths or [None] * len(names), strict=True)]
+    centres = [stated or in_name(name) for name, stated in zip(names, wavelengths, strict=True)]
     known = sorted({centre for centre in centres if centre})
     gaps_above = {low: high - low for low, high in pairwise(known)}
     gaps_below = {high: high - low for low, high in pairwise(known)}
@@ -76,7 +82,7 @@ def lights(names: Sequence[str], wavelengths: Sequence[float | None] | None = No
         else:
             half = min(centre * _NARROW, gaps_above.get(centre, centre) / 2, gaps_below.get(centre, centre) / 2)
             found.append(Light(centre - half, centre, centre + half))
-    return found
+    return tuple(found)
 
 
 def _as_sentinel2(names: Sequence[str]) -> dict[str, Light]:

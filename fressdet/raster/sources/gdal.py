@@ -22,7 +22,7 @@ from fressdet.raster import buffers
 from fressdet.raster.georeferencing.georeference import read_georeference
 from fressdet.raster.sources.blocks import SharedBlocks
 from fressdet.raster.sources.gdal_bands import read_bands, read_xmp
-from fressdet.raster.sources.gdal_settings import CACHE_BYTES, jpeg_quirk, reading_options
+from fressdet.raster.sources.gdal_settings import CACHE_BYTES, jpeg_quirk, reading
 from fressdet.raster.sources.source import Mask, Source, StoredBand, as_real
 from fressdet.raster.window import Window
 from fressdet.spelling import without_secrets
@@ -65,10 +65,7 @@ class GdalSource(Source):
         """Give the dataset. GDAL's errors inside become one line of ours."""
         try:
             # The output says when it is in pixels, so that needs no warning.
-            with (
-                rasterio.Env(**reading_options(self._guard is None, self._is_lenient)),
-                silencing(NotGeoreferencedWarning),
-            ):
+            with reading(self._guard is None, self._is_lenient), silencing(NotGeoreferencedWarning):
                 if self._dataset is None and self._guard:
                     self._dataset = rasterio.DatasetReader(self._location, driver=list(self._guard.drivers))
                 elif self._dataset is None:

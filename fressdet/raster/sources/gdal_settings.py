@@ -4,10 +4,10 @@ import multiprocessing
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from PIL.JpegImagePlugin import JpegImageFile
-from rasterio.env import Env, get_gdal_config, set_gdal_config
+from rasterio.env import Env, get_gdal_config, getenv, hasenv, set_gdal_config
 
 from fressdet.host.threads import usable_cpus
 
@@ -29,8 +29,13 @@ _FIRST_PROCESS = os.getpid()
 _decoders = min(usable_cpus(), _MOST_DECODERS)
 
 
-def reading_options(trusted: bool, lenient: bool = False) -> dict[str, str]:
-    """Return the options for a `rasterio.Env`."""
+def reading(trusted: bool, lenient: bool = False) -> AbstractContextManager[object]:
+    """Set GDAL's options for a read, unless they are set already: that takes as long as reading a small file."""
+    options = _reading_options(trusted, lenient)
+    return nullcontext() if hasenv() and options.items() <= getenv().items() else Env(**options)
+
+
+def _reading_options(trusted: bool, lenient: bool) -> dict[str, str]:
     options = _STRICT | ({} if trusted else _ALONE) | (_LENIENT if lenient else {})
     # A fork copies GDAL's thread pool without its threads, and would wait for them. It may precede our import.
     if os.getpid() != _FIRST_PROCESS or multiprocessing.parent_process():
@@ -63,7 +68,7 @@ def command_settings() -> Iterator[None]:
         set_gdal_config("GDAL_CACHEMAX", CACHE_BYTES)
     _decoders = min(max(usable_cpus() // 2, 1), _MOST_DECODERS)
     try:
-        with Env():  # or rasterio would set GDAL up again for each conversion of coordinates
+        with reading(trusted=True):  # or rasterio would set GDAL up again for each file, and each conversion
             yield
     finally:
         set_gdal_config("GDAL_CACHEMAX", before[0])
