@@ -1,4 +1,5 @@
-# The bundled `trees` model: a point on every tree in 60 cm NAIP imagery. Train it with --arch size=small.
+# The bundled `trees` model: a point on every tree in 60 cm NAIP imagery. Train it with --arch size=fine,
+# --from a run of trees-start.yaml.
 description: >-
   Urban trees in four-band 60 cm NAIP imagery. Trained on the Southern California 2020 data of Ventura et al.,
   Int. J. Applied Earth Observation and Geoinformation 130, 2024 (CC BY 4.0).
@@ -12,17 +13,17 @@ names: [tree]
 point_size: 16
 point_radius: 6 m
 recipe:
-  epochs: 9
+  epochs: 55
   batch: 4
-  crops: [128, 192]
-  zoom: 2 # crowns stand about 10 px apart, and the finest stride is 8
+  crops: [96, 128, 160]
+  zoom: 1 # or it would keep the start's
   iou: 0.3
   object_share: 0.5
   optimiser: muon
   learning_rate: 0.003
   final_learning_rate: 0.00003
   weight_decay: 0.1
-  warmup_epochs: 0.2
+  warmup_epochs: 0.5
   class_loss: 3 # a point says that a tree is there, and little about its box
   flip: true
   rotate: 0.6
@@ -31,4 +32,7 @@ recipe:
   offset: 0.4
   gamma: 0.3
   jpeg: 0.1
-  validations: 9
+  blur: 0.15
+  haze: 0.1
+  noise: 0.15
+  validations: 5

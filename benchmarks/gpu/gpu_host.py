@@ -44,7 +44,7 @@ CASES = [
     ("demo", "uint8", "uint8"),
     ("demo", "uint16", "uint16"),
     ("demo", "uint8", "float32"),
-    ("trees", "uint8", "float32"),  # it doubles every image's size
+    ("trees", "uint8", "uint8"),  # the fine size has the most outputs
 ]
 
 

@@ -46,9 +46,9 @@ PARTS = {
 }
 
 COMPARISONS = {
-    "parts-trees": Comparison(bundled("trees"), 400, PARTS),
+    "parts-trees": Comparison(bundled("trees-start"), 400, PARTS),
     "parts-synthetic": Comparison(bundled("demo-small", optimiser="muon"), 400, PARTS),
-    "infrared": Comparison(bundled("trees"), 400, {"four bands": Run(), "colour only": Run(keys=COLOUR_ONLY)}),
+    "infrared": Comparison(bundled("trees-start"), 400, {"four bands": Run(), "colour only": Run(keys=COLOUR_ONLY)}),
     "designs": Comparison(
         bundled("ships") | {"recipe": PLAIN},
         1214,

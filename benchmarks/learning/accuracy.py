@@ -136,7 +136,7 @@ def main(options: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("name", choices=("aerial", "ships", "thermal", "trees", "vessels"))
+    parser.add_argument("name", help="of a file in recipes, such as aerial or trees-start")
     parser.add_argument("out", type=Path)
     parser.add_argument("--minutes", type=float, default=15, help="of one core, for each side")
     parser.add_argument("--arch", default="size=small", help="of our side")

@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ import rasterio
 from rasterio.transform import Affine
 
 from fressdet import Detector, InputError, ModelError, UsageError, native
+from fressdet.model.checkpoint import Checkpoint, save_checkpoint
+from fressdet.model.locate import open_checkpoint
 from fressdet.synthetic.scene import CLASSES, TRAINING_SEEDS, as_geotiff, make_scene, vehicle_paint
 from support import UTM, assert_same_boxes, golden, real_data, shapely_iou, turned, write_raster
 
@@ -99,10 +102,12 @@ def test_no_box_in_the_void(demo, scene):
     assert len(demo.detect(pixels * np.nan, conf=0)) == 0
 
 
-def test_a_model_that_enlarges_names_no_negative_value_in_an_unsigned_image():
-    pixels = np.random.default_rng(0).integers(0, 4000, (4, 32, 32), np.uint16)
+def test_a_model_that_enlarges_names_no_negative_value_in_an_unsigned_image(tmp_path):
+    small = open_checkpoint("demo-small")
+    save_checkpoint(Checkpoint(replace(small.spec, zoom=2), small.weights), model := tmp_path / "zoomed.safetensors")
+    pixels = np.random.default_rng(0).integers(0, 4000, (8, 20, 20), np.uint16)
     pixels[0, 0, 0] = 0
-    (warning,) = Detector("trees").detect(pixels).warnings
+    (warning,) = Detector(model).detect(pixels).warnings
     assert "its values run from 0 to" in warning
 
 
