@@ -33,7 +33,7 @@ from fressdet.spelling import option
 
 # Distances, where 1 is the limit of the model's look.
 _DOUBTFUL = 0.8  # with weak boxes
-_UNLIKE = 1.2  # with weak boxes and no remedy; other cameras' ordinary frames lie a little past the limit
+_UNLIKE = 1.1  # with weak boxes and no remedy; other cameras' ordinary frames lie a little past the limit
 _ALIEN = 1.6  # boxes mean nothing from here on, however sure
 # Of the image's own distance, that a remedy must reach to be worth a trial. Some band order is nearer by chance.
 _NEARER, _NEARER_ORDER = 0.75, 0.65
@@ -41,7 +41,7 @@ _NEARER, _NEARER_ORDER = 0.75, 0.65
 # Sureness.
 _WEAK = 0.5
 _CLEARLY_SURER = 0.35  # and also twice as sure
-_SURER_BY_ITSELF = 1.2  # where nothing else points to a fault, since empty ground gives a lucky box now and then
+_SURER_BY_ITSELF = 1.0  # where nothing else points to a fault, since empty ground gives a lucky box now and then
 _AS_SURE = 0.85  # of the surest, for a plainer remedy to be advised in its place
 
 _SHARPNESS_MARGIN = 0.06
