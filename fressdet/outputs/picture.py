@@ -22,6 +22,7 @@ LONGEST_SIDE = 2048
 # True colour, and then Sentinel-2's usual false colour.
 _COLOUR_BANDS = (("red", "green", "blue"), ("b04", "b03", "b02"), ("b08", "b04", "b03"))
 _STRETCH = (0.5, 99.8)
+_STRETCH_SAMPLES = 40_000
 
 
 def display_bands(
@@ -68,7 +69,7 @@ class Rendering:
     def stretch(self) -> tuple[float, float]:
         """Return the values that become black and white, by percentiles of what was read."""
         known = self._pixels[np.isfinite(self._pixels)]
-        low, high = np.percentile(known[:: len(known) // 1_000_000 + 1], _STRETCH) if known.size else (0, 1)
+        low, high = np.percentile(known[:: len(known) // _STRETCH_SAMPLES + 1], _STRETCH) if known.size else (0, 1)
         return float(low), float(high)
 
     def picture(self, stretch: tuple[float, float] | None = None) -> PIL.Image.Image:
