@@ -6,6 +6,7 @@
 #   3. --epochs 0.7 --seed 2                      80 minutes
 #   4. --epochs 0.24 --seed 3                     27 minutes
 #   5. --minutes 134 --seed 4                     11,303 steps, which gained 3.7 AP
+#   6. --minutes 119 --seed 5                     9,988 steps, which gained 0.7 AP
 #
 # Given the second stage's time, the small size had the higher AP (31.2 against 29.4), and the fine size was better on cars
 # (19.1 against 14.9) and in F-score (0.62 against 0.59). Cars are what most users count, so it goes on as fine.
