@@ -83,10 +83,25 @@ def align(frames: Sequence[Frame], details: Sequence[NDArray[np.int8]]) -> Align
     cameras = _rescued(cameras, ties, matcher)
 
     adjustment = Adjustment([replace(frame, camera=camera) for frame, camera in zip(frames, cameras, strict=True)])
+    overlapping, agreeing = _adjust_in_rounds(adjustment, ties, matcher)
+
+    tied = {frame for pair in agreeing for frame in pair}
+    is_turned = [np.trace(new.rotation @ old.rotation.T) < 0 for new, old in zip(cameras, tagged, strict=True)]
+    unmatched = sorted({frame for pair in overlapping for frame in pair} - tied)
+    return Aligned(
+        adjustment.cameras(), _clusters(len(frames), agreeing), np.flatnonzero(is_turned).tolist(), unmatched
+    )
+
+
+def _adjust_in_rounds(
+    adjustment: Adjustment, ties: dict[Pair, Floats], matcher: _Matcher
+) -> tuple[list[Pair], set[Pair]]:
+    """Solve for the cameras and match again, in turn. Returns the pairs that overlap, and those whose ties agree."""
     agreeing = adjustment.solve(ties)
-    has_moved = np.ones(len(frames), bool)
+    count = len(adjustment.cameras())
+    has_moved = np.ones(count, bool)
     for round_number in range(_MOST_ROUNDS):  # a slanted frame's far part matches only once its camera is nearly right
-        corrected, clusters = adjustment.cameras(), _clusters(len(frames), agreeing)
+        corrected, clusters = adjustment.cameras(), _clusters(count, agreeing)
         pairs = _overlapping(corrected, _MORE_SECTORS if round_number else _SECTORS) + _bridges(corrected, clusters)
         ties = {pair: ties[pair] for pair in sorted(agreeing)}
         due = [pair for pair in sorted({*pairs, *ties} - (agreeing & matcher.complete)) if has_moved[list(pair)].any()]
@@ -100,13 +115,7 @@ def align(frames: Sequence[Frame], details: Sequence[NDArray[np.int8]]) -> Align
             break
     if len(agreeing) < len(ties):  # what only a false match had moved goes back to its tags
         agreeing = adjustment.solve({pair: ties[pair] for pair in sorted(agreeing)})
-
-    tied = {frame for pair in agreeing for frame in pair}
-    is_turned = [np.trace(new.rotation @ old.rotation.T) < 0 for new, old in zip(cameras, tagged, strict=True)]
-    unmatched = sorted({frame for pair in pairs for frame in pair} - tied)
-    return Aligned(
-        adjustment.cameras(), _clusters(len(frames), agreeing), np.flatnonzero(is_turned).tolist(), unmatched
-    )
+    return pairs, agreeing
 
 
 def _ties(pairs: Iterable[Pair], cameras: Sequence[Camera], matcher: _Matcher) -> dict[Pair, Floats]:

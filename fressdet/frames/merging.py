@@ -104,7 +104,7 @@ def _mean_scores(
 
 
 def _is_plausible(found: Detections, spec: ModelSpec) -> NDArray[np.bool_]:
-    least, most = np.array([spec.lengths.get(name, (0, np.inf)) for name in spec.classes])[found.class_ids].T
+    least, most = np.array(spec.length_limits)[found.class_ids].T
     return np.asarray((found.boxes[:, 2] >= least) & (found.boxes[:, 2] <= most))
 
 

@@ -76,6 +76,11 @@ class ModelSpec:
         return [band.fill for band in self.bands]
 
     @property
+    def length_limits(self) -> list[tuple[float, float]]:
+        """The least and the most metres of an object of each class."""
+        return [self.lengths.get(name, (0, math.inf)) for name in self.classes]
+
+    @property
     def value_range(self) -> tuple[float, float]:
         return min(band.low for band in self.bands), max(band.high for band in self.bands)
 

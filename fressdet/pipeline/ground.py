@@ -142,8 +142,7 @@ def plausible_lengths(spec: ModelSpec, image: Image, options: Options) -> Floats
     if size is None:
         return None
     sides = np.diag(image.to_stored) * (size.across, size.down)
-    metres = np.array([spec.lengths.get(name, (0, math.inf)) for name in spec.classes])
-    return np.asarray(metres / (sides.max() * size.doubt, sides.min() / size.doubt))
+    return np.asarray(np.array(spec.length_limits) / (sides.max() * size.doubt, sides.min() / size.doubt))
 
 
 def has_wanted_length(found: Detections, source: Source, options: Options) -> NDArray[np.bool_]:

@@ -165,10 +165,16 @@ class Judge:
         image, spec = self.image, self._spec
         if self.options.scale or ((spec.resolution or spec.pixel_sizes) and pixel_size(image.source, self.options)):
             return []
+        least = _SMALLEST_TRIAL / min(image.rows, image.cols)
+        return other_scales([factor for factor in self._likely_factors() if factor >= least])
+
+    def _likely_factors(self) -> tuple[float, ...]:
+        if self._sharpness < 0:
+            return 0.25, 0.5
+        if self._sharpness > 0:
+            return (0.25, 3) if self._distance > 1 else (3,)  # rounding sharpens a flat image
         # A true close or far view is as sharp as any image, so only a trial shows it.
-        factors = {-1: (0.25, 0.5), 0: (0.25, 3) if self._sureness < _WEAK else (0.25,), 1: (3,)}[self._sharpness]
-        factors = (0.25, 3) if self._sharpness > 0 and self._distance > 1 else factors  # rounding sharpens a flat image
-        return other_scales([factor for factor in factors if factor * min(image.rows, image.cols) >= _SMALLEST_TRIAL])
+        return (0.25, 3) if self._sureness < _WEAK else (0.25,)
 
     @cached_property
     def _is_odd(self) -> bool:
