@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -11,18 +11,26 @@ from rasterio.crs import CRS
 
 from fressdet.batch.inputs import PREVIEW_SUFFIX, Input
 from fressdet.detections import Detections
-from fressdet.errors import InputError, UsageError
-from fressdet.outputs.features import feature_batches
+from fressdet.errors import UsageError
 from fressdet.outputs.formats.geojson import geojson_chunks
 from fressdet.outputs.label_text import LABEL_FORMATS
-from fressdet.outputs.layer import Features
-from fressdet.outputs.writing import SUFFIXES, Boxes, crs_for, format_of, parse_format, parts_of, write_boxes
+from fressdet.outputs.layer import Layer
+from fressdet.outputs.writing import (
+    SUFFIXES,
+    Boxes,
+    crs_for,
+    format_of,
+    parse_format,
+    parts_of,
+    write_boxes,
+    write_layer,
+)
 from fressdet.plans.plan import Joined
 from fressdet.raster.georeferencing.area import Area
 from fressdet.raster.georeferencing.georeference import Georeference
 from fressdet.raster.georeferencing.map_layer import OUR_LAYER
 from fressdet.raster.sources.source import Source
-from fressdet.record import Record
+from fressdet.record import Record, Searched
 from fressdet.spelling import without_secrets
 from fressdet.storage.files import fitting_name
 from fressdet.storage.publishing import write_keeping_edits
@@ -42,14 +50,8 @@ class Result(NamedTuple):
     source: Source
     joined: Joined
 
-    def with_sources(self) -> Iterator[Detections]:
-        """Yield the boxes for a merged layer. Those that name no `source` of their own get their input's."""
-        yield Detections().with_columns(source="")  # so that an empty layer has the column too
-        for found in self.joined.batches():
-            yield found if "source" in found.columns else found.with_columns(source=self.item.name)
-
-    def rows(self, crs: CRS | None) -> Iterator[Features]:
-        return feature_batches(self.joined.batches(), crs)
+    def searched(self) -> Searched:
+        return Searched(self.joined.searched(), self.source.georeference)
 
 
 @dataclass(frozen=True)
@@ -89,15 +91,6 @@ class Destination:
         """Return the CRS of a layer of this source's boxes. Raises InputError if the format cannot hold them."""
         return crs_for(self.form, self._place_of(source), source.name)
 
-    def check_fits(self, source: Source, first: Source) -> None:
-        """One layer cannot hold both pixels and places."""
-        own, layer = (self.crs_of(each) is None for each in (source, first))
-        if self.merged and own != layer:
-            raise InputError(
-                f"{source.name}: has {'no' if own else 'a'} georeference, unlike {first.name} in the same layer; "
-                "use --pixel-coords, or a folder as --out"
-            )
-
     def check_spares(self, item: Input, inputs: Iterable[str], areas: Iterable[Area] = ()) -> None:
         """Refuse to write over a file that is read. An area may be another layer of the same GeoPackage."""
         path = self.file_of(item)
@@ -108,19 +101,23 @@ class Destination:
             if any(os.path.exists(file) and output.samefile(file) for file in read):
                 raise UsageError(f"{output}: is also an input; choose another --out")
 
-    def write(self, results: Sequence[Result], record: Record) -> str | None:
-        """Write one result, or several if `merged`. Returns a warning if someone's own work had to be moved aside."""
-        item, source = results[0].item, results[0].source
+    def boxes_of(
+        self, source: Source, batches: Callable[[], Iterable[Detections]], warnings: Sequence[str], record: Record
+    ) -> Boxes:
+        shape, members = (source.rows, source.cols), {"warnings": list(warnings)}
+        return Boxes(batches, self._place_of(source), source.name, shape, members, record=record)
 
-        def batches() -> Iterator[Detections]:
-            for result in results:
-                yield from result.with_sources() if self.merged else result.joined.batches()
-
-        members = {"warnings": [warning for result in results for warning in result.joined.warnings]}
-        boxes = Boxes(batches, self._place_of(source), source.name, (source.rows, source.cols), members, record=record)
-        if path := self.file_of(item):
+    def write(self, result: Result, record: Record) -> str | None:
+        """Write one input's own result. Returns a warning if someone's own work had to be moved aside."""
+        boxes = self.boxes_of(result.source, result.joined.batches, result.joined.warnings, record)
+        if path := self.file_of(result.item):
             return write_boxes(path, self.form, boxes, overwrite=self.overwrite)
-        sys.stdout.writelines(geojson_chunks(boxes.layer(self.form)))
+        return self.write_layer(boxes.layer(self.form), result.item)
+
+    def write_layer(self, layer: Layer, item: Input) -> str | None:
+        if path := self.file_of(item):
+            return write_layer(path, self.form, layer, self.overwrite)
+        sys.stdout.writelines(geojson_chunks(layer))
         return None
 
     def write_preview(self, result: Result) -> str | None:

@@ -1,6 +1,6 @@
 """Takes each input from its plan to its output, whatever its kind, and lets no bad one stop the others."""
 
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
@@ -9,6 +9,7 @@ from typing import Any
 from fressdet.batch.destination import Destination, Result
 from fressdet.batch.inputs import Input
 from fressdet.batch.journal import Journal
+from fressdet.batch.merged_layer import MergedLayer
 from fressdet.batch.overlaps import Overlaps
 from fressdet.batch.report import Report, Row
 from fressdet.batch.resuming import JournalStore
@@ -21,7 +22,6 @@ from fressdet.pipeline.executor import Executor
 from fressdet.plans.plan import NothingToRun, Plan, Request, blaming
 from fressdet.plans.running import Run, run_plans
 from fressdet.raster.version import stamps
-from fressdet.record import Searched
 
 
 @dataclass
@@ -44,10 +44,14 @@ class Job:
     strict: bool = False
     skips_existing: bool = False
     trusts_outputs: bool = False
-    _merged: list[tuple[Result, dict[str, Row]]] = field(default_factory=list)
+    _merged: MergedLayer = field(init=False)
+    _merged_rows: dict[str, Row] = field(default_factory=dict)  # for the report, once their layer is written
     _overlaps: Overlaps = field(default_factory=Overlaps)
     _planned: dict[str, Plan] = field(default_factory=dict)  # ahead of their turn
     _under_way: dict[str, Run] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._merged = MergedLayer(self.destination)
 
     def run(self) -> None:
         items, store = {item.name: item for item in self.items}, JournalStore(self.journal, say)
@@ -69,15 +73,16 @@ class Job:
         self.progress(1, "")
         self.report.tiles_resumed = store.tiles_resumed
         self._warn(self._overlaps.warning())
-        if self._merged:
-            self._write([result for result, _ in self._merged], self.report.failures)
-        for _, rows in self._merged:
-            self.report.rows |= rows
+        if self._merged.parts:
+            searched = [part.searched for part in self._merged.parts]
+            self._warn(self._merged.write(self.request.record(self._merged_rows, self.report.failures, searched)))
+            self.report.rows |= self._merged_rows
 
     def close(self) -> None:
         """Close the inputs that a stopped job had begun. The executor must be closed first."""
         for run in self._under_way.values():
             run.close()
+        self._merged.close()
 
     def _plan(self, item: Input) -> Plan:
         return self._planned.pop(item.name, None) or kind_of(self.request.options).plan(self.request, item.members)
@@ -144,30 +149,22 @@ class Job:
                 yield found
 
         result = Result(item, plan.source, joined._replace(batches=batches))
-        if destination.merged:
-            # A rehearsal, so that a fault of this input cannot stop the layer that all share.
-            first = self._merged[0][0].source if self._merged else plan.source
-            destination.check_fits(plan.source, first)
-            deque(result.rows(destination.crs_of(first)), maxlen=0)
-        else:
-            self._write([result], {})
+        part = self._merged.part_of(result) if destination.merged else None
+        if part is None:
+            self._warn(destination.write(result, self.request.record(item.members, {}, [result.searched()])))
         self._warn(destination.write_preview(result))
         if len(self.items) > 1 and destination.form not in LABEL_FORMATS:
             self._overlaps.add(plan.source)
         for warning in joined.warnings:
             warn(warning)
         rows = {name: Row("done", boxes[name], joined.warnings) for name in item.members if name not in plan.failures}
-        if destination.merged:
-            self._merged.append((result, rows))
+        if part:
+            self._merged.parts.append(part)
+            self._merged_rows |= rows
         else:
             outputs = stamps(destination.outputs_of(item))
             self.journal.finish_input(item.name, {"stamps": outputs, "boxes": boxes.total()} | _stored(joined.warnings))
             self.report.rows |= rows
-
-    def _write(self, results: Sequence[Result], failed: dict[str, str]) -> None:
-        inputs = (name for result in results for name in result.item.members)
-        searched = [Searched(result.joined.searched(), result.source.georeference) for result in results]
-        self._warn(self.destination.write(results, self.request.record(inputs, failed, searched)))
 
     def _passes(self, item: Input, warnings: Sequence[str], failures: dict[str, str] | None = None) -> bool:
         """Fail the input of a strict job if it has a warning."""

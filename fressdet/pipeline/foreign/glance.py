@@ -68,7 +68,6 @@ class Glance:
         trial = Trial(runner, image.source, centre @ image.to_stored)
         # A job that resumed with every tile done has seen none.
         swatches = np.concatenate(self._kept) if self._kept else trial.swatches(image)
-        self._kept = []  # a job holds each image's scan until it writes their one layer
         verdict = Judge(trial, image, self._options, swatches, best.scores).warning() if len(swatches) else None
         extremes = range_warnings(runner.spec, image, low, high)
         if verdict is None or (extremes and code_of(verdict) == "unlike_training"):  # these name a remedy
