@@ -29,6 +29,7 @@ SHORTEST_UNDER_CRANES = 20  # pixels
 RIM = 1.2  # pixels by which a label is larger than its hull, on each side
 FAINTEST = 400  # above the water; a fainter copy would teach that any ripple is a vessel
 REACH = 40  # pixels around a vessel's centre that pasting may touch
+FULL_REFLECTANCE = 10_000
 GREEN, RED, NIR, SWIR = range(4)
 WHITE = np.array([1, 1, 0.95, 0.55])[:, None, None]
 FOAM = np.array([1, 0.85, 0.6, 0.2])[:, None, None]
@@ -40,6 +41,7 @@ class Port(NamedTuple):
     pixels: Floats
     vessels: Floats
     unclear: Floats
+    place: dict[str, object]  # its CRS and transform, from which the model learns its pixel size
 
 
 def read_ports(folder: Path, scratch: Path) -> list[Port]:
@@ -58,7 +60,8 @@ def read_ports(folder: Path, scratch: Path) -> list[Port]:
         name = sample.files[0].stem
         with rasterio.open(sample.files[0]) as raster:
             vessels = np.vstack([sample.truth.boxes, boxes_of(name, "vessel")])
-            ports.append(Port(name, raster.read().astype(float), vessels, boxes_of(name, "unclear")))
+            place = {"crs": raster.crs, "transform": raster.transform}
+            ports.append(Port(name, raster.read().astype(float), vessels, boxes_of(name, "unclear"), place))
     return ports
 
 
@@ -189,9 +192,8 @@ def repainted(above_water: Floats, hull: Floats, random: np.random.Generator) ->
 
 def store(port: Port, out: Path, name: str) -> None:
     bands, rows, cols = port.pixels.shape
-    place = {"transform": rasterio.Affine.scale(10, -10)}
-    with rasterio.open(out / f"{name}.tif", "w", "GTiff", cols, rows, bands, dtype="uint16", **place) as raster:
-        raster.write(port.pixels.clip(0, 65535).round())
+    with rasterio.open(out / f"{name}.tif", "w", "GTiff", cols, rows, bands, dtype="uint16", **port.place) as raster:
+        raster.write(port.pixels.clip(0, FULL_REFLECTANCE).round())
     lines = (
         " ".join(f"{value:.2f}" for value in corners.ravel()) + f" {label}\n"
         for label, boxes in (("vessel", port.vessels), ("unclear", port.unclear))

@@ -58,8 +58,9 @@ FORMS: list[tuple[str, Callable[[np.ndarray], np.ndarray], tuple[str, ...]]] = [
 
 def images_of(name: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield pixels, and the corners of the objects in them."""
-    dataset = load_dataset(Path(__file__).parents[2] / "recipes" / f"{name}.yaml")
-    for sample in read_split(dataset, "train" if name == "vessels" else "val").samples:
+    recipe, split = ("vessels-zoomed", "train") if name == "vessels" else (name, "val")  # one port is too few
+    dataset = load_dataset(Path(__file__).parents[2] / "recipes" / f"{recipe}.yaml")
+    for sample in read_split(dataset, split).samples:
         with sample.open() as image:
             whole = Window(0, 0, image.rows, image.cols)
             for part in whole.pieces(LARGEST // 2) if max(whole.rows, whole.cols) > LARGEST + 100 else [whole]:

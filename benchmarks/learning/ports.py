@@ -26,14 +26,9 @@ def main(options: argparse.Namespace) -> None:
     images = sorted(ports.glob("images/*/*.tif"))
     figures = []
     for held_out in GROUPS:
-        splits = {
-            "train": [str(image) for image in images if image.stem not in held_out],
-            "val": [str(image) for image in images if image.stem in held_out],
-        }
-        if options.pasted:
-            pasted = options.out.resolve() / f"without-{held_out[0]}"
-            runpy.run_path(RECIPES / "make_vessels_data.py")["prepare"](ports, pasted, held_out)
-            splits |= {"train": [str(pasted)], "ignore": ["unclear"]}
+        pasted = options.out.resolve() / f"without-{held_out[0]}"
+        runpy.run_path(RECIPES / "make_vessels_data.py")["prepare"](ports, pasted, held_out)
+        splits = {"train": str(pasted), "val": [str(image) for image in images if image.stem in held_out]}
         keys = bundled("vessels", **yaml.safe_load(options.settings)) | splits
         last = run(options.out / held_out[0], keys, options.steps, start=options.start, arch=options.arch)
         figures.append(last.spec.validation)
@@ -48,8 +43,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("out", type=Path)
     parser.add_argument("--from", dest="start", help="a model to start from")
-    parser.add_argument("--arch", default="size=small")
-    parser.add_argument("--pasted", action="store_true", help="train on what recipes/make_vessels_data.py prepares")
-    parser.add_argument("--steps", type=int, default=1200)
-    parser.add_argument("--settings", default="{}", help="changes to the recipe, such as '{zoom: 3}'")
+    parser.add_argument("--arch", default="size=fine")
+    parser.add_argument("--steps", type=int, default=2000)
+    parser.add_argument("--settings", default="{}", help="changes to the recipe, such as '{haze: 0}'")
     main(parser.parse_args())

@@ -23,7 +23,7 @@ from fressdet.training.validation import validate
 from fressdet.variants.build import build_network
 from short_runs import WARMUP, bundled, write_dataset
 
-NAMES = ("ships", "thermal-middle", "trees-start", "vessels")
+NAMES = ("ships", "thermal-middle", "trees-start", "vessels-zoomed")
 
 
 class Run:

@@ -18,7 +18,6 @@ _EARLIER_FILES = {
     "3afe30bcdcbb": "14811fde44fb324c397829d45766ca9e424b98be8fac6b7cb90eec807f5f32fc",
     "062724ffc0e5": "47b04314c485b9c5ff78a2e10da7c708ddebbf0244d76c1b083e07e2e1586d43",
     "b0e52b138aad": "e99249bade2d7a6da5cfd942d04cba9f6b88afbd7cad16c3e79d60a75b5089b3",
-    "7a7b6ee6fc89": "9a85aedf9e60bd1ce675a846ce8eee98874b6eb23e4754149a5ac897b5f70166",
 }
 
 

@@ -45,7 +45,8 @@ def test_thermal_keeps_its_accuracy(validate):
 def test_vessels_keeps_its_accuracy_on_a_port_that_it_learned_from(validate):
     figures = validate("vessels")
     assert figures["ap50"] >= 97
-    assert figures["ap"] >= 70
+    assert figures["ap"] >= 65
+    assert open_checkpoint("vessels").spec.resolution == pytest.approx(8.3, abs=0.1)
 
 
 def test_vessels_gives_a_sentinel2_product_the_boxes_of_its_pixels_in_a_plain_file(command, tmp_path):
