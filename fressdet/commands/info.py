@@ -136,6 +136,7 @@ def _model(model: str) -> dict[str, Any]:
 
     spec, path = read_spec(model), locate(model)
     stored = {key: value for key, value in asdict(spec).items() if key not in spec.identity}
+    stored["look"] = "recorded" if spec.look else None  # its hundreds of numbers would tell a reader nothing
     facts = {"model": spec.identity} | stored | _network(spec.architecture, len(spec.bands), len(spec.classes))
     if is_engine(path):
         engine = read_engine(path)[1]

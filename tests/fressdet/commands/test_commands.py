@@ -40,6 +40,7 @@ def test_info_counts_a_variants_parameters(command):
 def test_info(command, scene, tmp_path):
     assert "native ops" in command("info").out
     assert "native ops" in command("info", "demo").out
+    assert max(map(len, command("info", "trees").out.splitlines())) < 300
     assert json.loads(command("info", "--arch", "preset=release", "--json").out)["parameters"] == 2_532_567
     write_raster(tmp_path / "a.tif", scene.pixels.astype(np.float32), nodata=np.nan, **UTM)
     facts = json.loads(command("info", "a.tif", "--model", "ships", "--bands", 3, "--json").out)
