@@ -19,7 +19,8 @@ class Spool:
 
     def __init__(self, path: Path | None) -> None:
         self._blamed = path or Path(tempfile.gettempdir())
-        self._file = tempfile.SpooledTemporaryFile(_MOST_BYTES_IN_MEMORY, dir=path and path.parent)  # noqa: SIM115
+        folder = str(path.parent) if path else None
+        self._file = tempfile.SpooledTemporaryFile(_MOST_BYTES_IN_MEMORY, dir=folder)  # noqa: SIM115
         self._end = 0
 
     def store(self, batch: Features) -> int:
