@@ -35,7 +35,6 @@ class ForkSafeSession:
         # The first session resets how its thread treats subnormal numbers, so the caller's thread does not start it.
         with ThreadPoolExecutor(1) as starter:
             self._session = starter.submit(contextvars.copy_context().run, start).result()
-        trim_heap()  # of the parsed file, which is as large as the weights
         _living.add(self)
 
     def get(self) -> Any:
