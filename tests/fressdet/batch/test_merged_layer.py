@@ -67,3 +67,9 @@ def test_finished_inputs_are_not_held_until_the_layer_is_written(command, tmp_pa
     command(*DETECT)
     assert "in/c.tif" in held  # the last one, which shows that the search works
     assert "in/b.tif" not in held
+
+
+def test_a_mosaic_goes_to_one_file_in_a_folder(command, scene, tmp_path):
+    assert command("detect", "in/b.tif", "in/c.tif", "--mosaic", "--model", "demo-small", "--out", "out/").code == 0
+    (layer,) = (tmp_path / "out").glob("*.geojson")
+    assert len(features(layer)) == len(scene.truth)
