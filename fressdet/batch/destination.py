@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +10,6 @@ from typing import NamedTuple
 from rasterio.crs import CRS
 
 from fressdet.batch.inputs import PREVIEW_SUFFIX, Input
-from fressdet.detections import Detections
 from fressdet.errors import UsageError
 from fressdet.outputs.formats.geojson import geojson_chunks
 from fressdet.outputs.label_text import LABEL_FORMATS
@@ -101,15 +100,11 @@ class Destination:
             if any(os.path.exists(file) and output.samefile(file) for file in read):
                 raise UsageError(f"{output}: is also an input; choose another --out")
 
-    def boxes_of(
-        self, source: Source, batches: Callable[[], Iterable[Detections]], warnings: Sequence[str], record: Record
-    ) -> Boxes:
-        shape, members = (source.rows, source.cols), {"warnings": list(warnings)}
-        return Boxes(batches, self._place_of(source), source.name, shape, members, record=record)
-
     def write(self, result: Result, record: Record) -> str | None:
         """Write one input's own result. Returns a warning if someone's own work had to be moved aside."""
-        boxes = self.boxes_of(result.source, result.joined.batches, result.joined.warnings, record)
+        source, members = result.source, {"warnings": list(result.joined.warnings)}
+        shape = source.rows, source.cols
+        boxes = Boxes(result.joined.batches, self._place_of(source), source.name, shape, members, record=record)
         if path := self.file_of(result.item):
             return write_boxes(path, self.form, boxes, overwrite=self.overwrite)
         return self.write_layer(boxes.layer(self.form), result.item)

@@ -1,14 +1,15 @@
 """One layer for several inputs. Each input's rows are made as it ends, so that its fault cannot stop the others."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 from fressdet.batch.destination import Destination, Result
 from fressdet.detections import Detections
 from fressdet.errors import InputError
 from fressdet.outputs.features import feature_batches
+from fressdet.outputs.layer import Layer
 from fressdet.outputs.spool import Spool
+from fressdet.outputs.writing import as_result
 from fressdet.raster.sources.source import Source
 from fressdet.record import Record, Searched
 
@@ -45,8 +46,9 @@ class MergedLayer:
         """Returns a warning if someone's own work had to be moved aside."""
         places = [place for part in self.parts for place in part.places] or [self._no_rows]
         warnings = [warning for part in self.parts for warning in part.warnings]
-        layer = self._destination.boxes_of(self._first.source, list, warnings, record).layer(self._destination.form)
-        return self._destination.write_layer(replace(layer, batches=lambda: self._spool.load(places)), self._first.item)
+        crs = self._destination.crs_of(self._first.source)
+        rows = Layer(crs, lambda: self._spool.load(places), members={"warnings": warnings})
+        return self._destination.write_layer(as_result(rows, self._destination.form, record), self._first.item)
 
     def close(self) -> None:
         self._spool.close()

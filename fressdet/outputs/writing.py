@@ -4,7 +4,7 @@ import io
 import tempfile
 import zipfile
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -62,16 +62,20 @@ class Boxes:
 
     def layer(self, form: str) -> Layer:
         crs = crs_for(form, self.place, self.origin)
-        may_be_cut = crs is not None and crs.is_geographic  # by the antimeridian
-        record = self.record.as_json(crs) if self.record and LAYER_FORMATS[form].read_record else None
-        return Layer(
-            crs, lambda: feature_batches(self.batches(), crs), self.name, self.members, self.style, may_be_cut, record
-        )
+        rows = Layer(crs, lambda: feature_batches(self.batches(), crs), self.name, self.members, self.style)
+        return as_result(rows, form, self.record)
 
     def label_lines(self, form: str) -> Iterable[str]:
         if self.shape is None and form == "yolo-obb":
             raise UsageError(f"{self.origin}: yolo-obb needs the image's size, which these boxes lack; write dota")
         return (line for found in self.batches() for line in label_lines(found, form, *self.shape or (1, 1)))
+
+
+def as_result(rows: Layer, form: str, record: Record | None) -> Layer:
+    """Return a layer of boxes with what a format must know of it, and with its record if that has a place."""
+    may_be_cut = rows.crs is not None and rows.crs.is_geographic  # by the antimeridian
+    stored = record.as_json(rows.crs) if record and LAYER_FORMATS[form].read_record else None
+    return replace(rows, may_have_multipolygons=may_be_cut, record=stored)
 
 
 def parse_format(text: str | None) -> str | None:
