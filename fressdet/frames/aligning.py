@@ -98,10 +98,10 @@ def _adjust_in_rounds(
 ) -> tuple[list[Pair], set[Pair]]:
     """Solve for the cameras and match again, in turn. Returns the pairs that overlap, and those whose ties agree."""
     agreeing = adjustment.solve(ties)
-    count = len(adjustment.cameras())
-    has_moved = np.ones(count, bool)
+    corrected = adjustment.cameras()
+    has_moved = np.ones(len(corrected), bool)
     for round_number in range(_MOST_ROUNDS):  # a slanted frame's far part matches only once its camera is nearly right
-        corrected, clusters = adjustment.cameras(), _clusters(count, agreeing)
+        clusters = _clusters(len(corrected), agreeing)
         pairs = _overlapping(corrected, _MORE_SECTORS if round_number else _SECTORS) + _bridges(corrected, clusters)
         ties = {pair: ties[pair] for pair in sorted(agreeing)}
         due = [pair for pair in sorted({*pairs, *ties} - (agreeing & matcher.complete)) if has_moved[list(pair)].any()]
@@ -110,7 +110,8 @@ def _adjust_in_rounds(
             if found and len(found.slopes) >= len(ties.get(pair, ())):
                 ties[pair] = found.slopes
         agreeing = adjustment.solve(ties)
-        has_moved = _moves(corrected, adjustment.cameras()) > _SETTLED_CELLS * matcher.cell
+        before, corrected = corrected, adjustment.cameras()
+        has_moved = _moves(before, corrected) > _SETTLED_CELLS * matcher.cell
         if not has_moved.any():
             break
     if len(agreeing) < len(ties):  # what only a false match had moved goes back to its tags
