@@ -55,6 +55,12 @@ class Learner:
         self._current, self._averaged = (list(model.state_dict().values()) for model in (self.network, self.average))
         self._optimisers = _optimisers(self.network, recipe)
 
+    def hold_steady(self) -> None:
+        """Keep what the network knows: batch norm keeps its statistics, and the biases get no running start."""
+        self.network.eval()
+        for group in (group for optimiser in self._optimisers for group in optimiser.param_groups):
+            group["start"] = 0.0
+
     def schedule(self, progress: float, warmth: float) -> float:
         """Set the rates, given the shares of the run and of the warm-up that are done. Returns the main one."""
         recipe = self._recipe

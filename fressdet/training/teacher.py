@@ -8,19 +8,41 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from fressdet.data.crop import Crop
+from fressdet.data.recipe import Recipe
 from fressdet.data.sample import Sample
-from fressdet.detections import concatenate
 from fressdet.evaluation.predict import predict
 from fressdet.model.checkpoint import Checkpoint
 from fressdet.model.parameters import Weights
 from fressdet.model.spec import ModelSpec
 from fressdet.network.fused.library import native_kernels
 from fressdet.training.batch import Batch
+from fressdet.training.crops import CropSampler
 from fressdet.training.validation import runner_of
 from fressdet.variants.build import build_network
 
 _MOST_SEARCHED = 40e6  # pixels of the training ground, after zoom
-_TRUNK_STEP, _HEAD_STEP, _NEW_STEP = 0.2, 0.35, 5.0  # times the recipe's
+_REHEARSED = 0.5  # crops for each of the labels' own
+_TRUNK_STEP, _HEAD_STEP, _NEW_STEP = 0.45, 0.8, 5.0  # times the recipe's
+
+
+class Rehearsal(CropSampler):
+    """More crops for each step, of the places where the teacher finds the kept classes.
+
+    They come on top of the labels' own crops, since a car park would otherwise crowd out a new class.
+    """
+
+    def __init__(self, samples: Sequence[Sample], spec: ModelSpec, recipe: Recipe) -> None:
+        super().__init__(samples, spec, replace(recipe, balance=True, object_share=1.0, seed=recipe.seed + 1))
+
+    def crops(self, step: int, rank: int = 0, progress: float = 0.0) -> list[Crop]:
+        """Their boxes are left out, since the teacher's scores say more than those."""
+        crops = super().crops(step, rank, progress)
+        return [_without_targets(crop) for crop in crops[: math.ceil(_REHEARSED * len(crops))]]
+
+
+def _without_targets(crop: Crop) -> Crop:
+    return replace(crop, truth=crop.truth[~crop.is_target], is_target=crop.is_target[~crop.is_target])
 
 
 class Teacher:
@@ -32,17 +54,16 @@ class Teacher:
         self._network = build_network(self.checkpoint.spec, weights).to(device).eval()
         self._kept, self._device = torch.tensor(kept), device
 
-    def with_its_objects(self, samples: Sequence[Sample]) -> list[Sample]:
-        """Add the boxes that it finds to the labels. They are not taught, and only draw crops to those places."""
+    def its_objects(self, samples: Sequence[Sample]) -> list[Sample]:
+        """Return the samples in which it finds a kept class, with those boxes as their truth and the labels ignored."""
         spec, runner = self.checkpoint.spec, runner_of(self.checkpoint, self._device)
         step = math.ceil(sum(sample.ground.area for sample in samples) * spec.zoom**2 / _MOST_SEARCHED)
-        extended = list(samples)
-        for index in range(0, len(samples), step):
-            sample = samples[index]
+        showing = []
+        for sample in samples[::step]:
             found, _ = predict(runner, sample, conf=spec.confidence / 2)
-            found = found[np.isin(found.class_ids, self._kept)]
-            extended[index] = replace(sample, truth=concatenate([sample.truth, found]))
-        return extended
+            if len(found := found[np.isin(found.class_ids, self._kept)]):
+                showing.append(replace(sample, truth=found, ignored=np.vstack([sample.ignored, sample.truth.boxes])))
+        return showing
 
     @contextmanager
     def restraining(self, student: torch.nn.Module) -> Iterator[None]:
@@ -62,13 +83,10 @@ class Teacher:
 
     @torch.no_grad()
     def teach(self, batch: Batch, kernels: str | None) -> Batch:
-        """Return the batch with the teacher's answers, and with its own boxes as mere ground."""
+        """Return the batch with the teacher's answers."""
         with native_kernels(kernels):
             logits = self._network(batch.pixels.to(self._device))
-        is_its_own = torch.isin(batch.class_ids, self._kept)
         return batch._replace(
-            is_target=batch.is_target & ~is_its_own,
-            is_ignored=batch.is_ignored & ~is_its_own,
             kept=self._kept,
             kept_scores=logits.classes[..., self._kept].sigmoid(),
             kept_bins=logits.bins,

@@ -27,7 +27,7 @@ from fressdet.training.loss import LOSSES
 from fressdet.training.plan import Plan, in_models_pixels
 from fressdet.training.run_folder import RunFolder, RunState, require_same_settings
 from fressdet.training.start import as_candidate, in_spelling_of
-from fressdet.training.teacher import Teacher
+from fressdet.training.teacher import Rehearsal, Teacher
 from fressdet.training.transfer import transfer
 from fressdet.training.validation import validate
 from fressdet.variants.build import build_network
@@ -63,12 +63,13 @@ class Trainer:
                 weights = transfer(in_spelling_of(plan.spec, plan.start), plan.spec, network.weights())
                 network = build_network(plan.spec, weights)
             self._learner = Learner(network, recipe, processes)
-        self._teacher, train = None, plan.resized_train
+        self._teacher, self._rehearsal = None, None
         if plan.kept:
             self._teacher = Teacher(self._spec, _teachers_weights(plan, stored), plan.kept, processes.device)
-            self._learner.network.eval()  # batch norm keeps the statistics that the kept classes were learned under
-            train = in_models_pixels(self._teacher.with_its_objects(plan.train), self._spec.pixel_sizes)
-        self._sampler = CropSampler(train, self._spec, recipe)
+            self._learner.hold_steady()
+            if recipe.crops and (showing := self._teacher.its_objects(plan.train)):  # whole images show them anyway
+                self._rehearsal = Rehearsal(in_models_pixels(showing, self._spec.pixel_sizes), self._spec, recipe)
+        self._sampler = CropSampler(plan.resized_train, self._spec, recipe)
         if stored and _MISTAKES in stored.training_tensors:
             self._sampler.mistakes = stored.training_tensors[_MISTAKES]
         self._steps_an_epoch = self._sampler.steps_an_epoch / processes.size
@@ -110,7 +111,7 @@ class Trainer:
                 if not self._plan.kept and (start := as_candidate(self._plan.start, self._spec)):
                     self._validate_start(start)
                     report(None)
-        with closing(self._sampler):
+        with closing(self._sampler), closing(self._rehearsal or self._sampler):
             self._loop(report)
 
     def _loop(self, report: Callable[[float], None]) -> None:
@@ -140,8 +141,9 @@ class Trainer:
 
     def _step(self) -> list[float]:
         step = self.state.step
-        crops = self._sampler.crops(step, self._processes.rank, self.progress())
-        batch = as_batch(crops, self._sampler.strides)
+        when = step, self._processes.rank, self.progress()
+        crops = self._sampler.crops(*when)
+        batch = as_batch(crops + (self._rehearsal.crops(*when) if self._rehearsal else []), self._sampler.strides)
         if self._teacher:
             batch = self._teacher.teach(batch, self._learner.kernels)
         try:
@@ -152,7 +154,7 @@ class Trainer:
                 f"{self._folder.path}: the loss or its gradient is not finite at step {step + 1}, which no checkpoint "
                 "holds; lower the recipe's learning_rate, or declare the images' nodata value"
             ) from None
-        self._sampler.note_worst(crops, loss.score_errors)
+        self._sampler.note_worst(crops, loss.score_errors[: len(crops)])
         return loss.terms.tolist()
 
     def _checkpoint(self) -> Checkpoint:

@@ -15,7 +15,7 @@ from fressdet.tasks import briefing, preparation
 from fressdet.training.crops import CropSampler, as_batch
 from fressdet.training.loss import detection_loss
 from fressdet.training.start import as_candidate
-from fressdet.training.teacher import Teacher
+from fressdet.training.teacher import Rehearsal, Teacher
 from fressdet.training.transfer import transfer
 from fressdet.variants.build import build_network
 from support import UTM, write_dataset, write_raster
@@ -125,10 +125,16 @@ def test_added_classes_follow_the_old_ones_which_only_the_teacher_teaches(plan, 
     assert made.train[0].truth.class_ids.tolist() == [4]
 
     teacher = Teacher(made.spec, made.start.weights, made.kept, torch.device("cpu"))
-    sampler = CropSampler(teacher.with_its_objects(made.train), made.spec, made.recipe)
+    unsure = replace(made.train[0], ignored=np.array([[60.0, 12, 20, 10, 0]]))
+    sampler = CropSampler([unsure], made.spec, made.recipe)
     batch = teacher.teach(as_batch(sampler.whole_images(1, np.random.default_rng(0)), sampler.strides), None)
-    assert batch.class_ids.numel() == 6
     assert batch.class_ids[batch.is_target].tolist() == [4]
+    assert batch.is_ignored.sum() == 1
+
+    (showing,) = teacher.its_objects([unsure])
+    assert (len(showing.truth), len(showing.ignored)) == (5, 2)
+    (rehearsed,) = Rehearsal([showing], made.spec, made.recipe).crops(0)
+    assert not rehearsed.is_target.any()
 
     network = build_network(made.spec, transfer(made.start, made.spec, build_network(made.spec).weights())).eval()
     with torch.no_grad():
