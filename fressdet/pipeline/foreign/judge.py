@@ -9,6 +9,7 @@ from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import chain
 
 import numpy as np
 
@@ -118,24 +119,32 @@ class Judge:
                 tried.append(self._as_tried(remedy, outcome))
         # Where several do as well, an exact one comes before an estimate, which depends on what the image shows.
         tried.sort(key=lambda remedy: (not remedy.is_usual, not remedy.is_exact))
-        familiar = [remedy for remedy in tried if remedy.distance < 1]
+        familiar = [remedy for remedy in tried if remedy.distance < _UNLIKE]
         own = 0.0 if self._distance > _ALIEN else self._sureness
         if surer := [remedy for remedy in familiar if remedy.sureness > self._to_beat(remedy, own)]:
             surest = max(remedy.sureness for remedy in surer)
             return next(remedy for remedy in surer if remedy.is_usual or remedy.sureness >= _AS_SURE * surest)
         # There may be no object to be surer of. A cause that is beyond doubt is still worth naming.
         harmless = (remedy for remedy in familiar if remedy.sureness >= _AS_SURE * min(own, 1))
-        return next(filter(self._is_beyond_doubt, harmless), None)
+        return next(chain(filter(self._is_beyond_doubt, harmless), filter(self._is_glaring, familiar)), None)
 
     def _to_beat(self, remedy: Remedy, own: float) -> float:
         if remedy.name == "scale" and self._sharpness:  # two signs agree
             return own + _CLEARLY_SURER / 2
+        if own < _WEAK and self._is_far_nearer(remedy):  # and so do these
+            return own + _CLEARLY_SURER / 4
         is_backed = self._is_odd or (remedy.name != "scale" and remedy.distance < _NEARER * self._distance)
         return max(own + (_CLEARLY_SURER if is_backed else _SURER_BY_ITSELF), 2 * own)
 
     def _is_beyond_doubt(self, remedy: Remedy) -> bool:
-        is_far_nearer = remedy.name != "scale" and remedy.distance < self._distance / 2
-        return remedy.is_usual or (self._distance > 1 and is_far_nearer)
+        return remedy.is_usual or (self._distance > 1 and self._is_far_nearer(remedy))
+
+    def _is_glaring(self, remedy: Remedy) -> bool:
+        """A foreign image can give surer boxes than the true one, since some of them are false."""
+        return self._distance > _UNLIKE and self._is_far_nearer(remedy, 3)
+
+    def _is_far_nearer(self, remedy: Remedy, times: float = 2) -> bool:
+        return remedy.name != "scale" and remedy.distance < self._distance / times
 
     def _as_tried(self, remedy: Remedy, outcome: Outcome) -> Remedy:
         values = outcome.image.values
