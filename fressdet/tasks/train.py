@@ -99,7 +99,10 @@ def _train(request: Request, device: str | None, threads: int | None, resume: bo
         trainer = Trainer(plan, folder, processes, stored)
         _run(trainer)
         if trainer.start_is_best():
-            messages.print(f"No validation beat the starting model, so {folder.best} has that model's weights.")
+            messages.print(
+                f"No validation beat the starting model, so {folder.best} has that model's weights. "
+                f"The trained ones are in {folder.last.name}."
+            )
     return folder.best
 
 

@@ -79,5 +79,6 @@ def with_kept_classes(plan: Plan, old: Sequence[str]) -> Plan:
         dataset=replace(plan.dataset, rules=rules),
         train=[sample.in_classes(classes) for sample in plan.train],
         val=[sample.in_classes(classes) for sample in plan.val],
+        add_classes=True,
         kept=tuple(map(classes.index, kept)),
     )

@@ -32,6 +32,7 @@ class Plan:
     minutes: float | None = None
     epochs: float | None = None  # in place of the recipe's
     start: Checkpoint | None = None
+    add_classes: bool = False
     kept: tuple[int, ...] = ()  # with `add_classes`, the start's classes that the labels leave out
 
     @cached_property

@@ -108,7 +108,8 @@ class Trainer:
                     self._publish()
             elif not self._folder.best.exists():
                 self.state.log.clear()
-                if not self._plan.kept and (start := as_candidate(self._plan.start, self._spec)):
+                # A corrected layer's held-out boxes are few, and mostly the start's own, so it would win unfairly.
+                if not self._plan.add_classes and (start := as_candidate(self._plan.start, self._spec)):
                     self._validate_start(start)
                     report(None)
         with closing(self._sampler), closing(self._rehearsal or self._sampler):
@@ -197,7 +198,7 @@ class Trainer:
 
 def _with_look(plan: Plan) -> ModelSpec:
     """A model that only gains classes keeps its own, since a few new images say less of what it can bear."""
-    if plan.kept:
+    if plan.add_classes:
         return plan.spec
     val = in_models_pixels(plan.val, plan.spec.pixel_sizes)
     return replace(plan.spec, look=training_look(plan.resized_train, val, plan.spec, plan.recipe))

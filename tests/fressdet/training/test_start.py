@@ -177,3 +177,15 @@ def test_adding_classes_refuses_what_would_lose_the_old_ones(plan, tmp_path, key
     write_dataset(tmp_path, images=1)
     with pytest.raises(fressdet.FressDetError, match=message):
         plan(f"nc: 4\n{keys}", **{"start": "demo-small"} | more, add_classes=True)
+
+
+def test_corrections_of_every_class_give_the_trained_model_although_the_start_scores_better(tmp_path):
+    data = write_dataset(tmp_path, "epochs: 1, validations: 1, learning_rate: 0.03, warmup_epochs: 0")
+    with (tmp_path / "labels" / "0.txt").open("a") as labels:
+        labels.write("\n3 0.1 0.1 0.15 0.12")  # the scenes have no bus
+    best = open_checkpoint(fressdet.train(data, tmp_path / "run", start="demo-small", add_classes=True, quiet=True))
+    last = open_checkpoint(tmp_path / "run" / "last.safetensors")
+    assert last.training_state["settings"]["kept_classes"] == []
+    assert last.spec.validation["ap"] < fressdet.evaluate(data, "demo-small")["ap"]
+    np.testing.assert_equal(dict(best.weights), dict(last.weights))
+    assert best.spec.look == open_checkpoint("demo-small").spec.look
