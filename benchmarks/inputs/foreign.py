@@ -27,6 +27,7 @@ from fressdet.raster.window import Window
 MODELS = ("aerial", "ships", "thermal", "trees", "vessels")
 LARGEST = 640  # a port is cut into images of half this side
 EMPTY = 192
+MOST_TIMED = 300  # images
 MOST_BOXES = 0.7  # F-score against the boxes of the image as it was
 
 
@@ -114,7 +115,8 @@ def spread(items: list, count: int) -> list:
 
 
 def measure(name: str, count: int) -> list[str]:
-    detector, labelled = Detector(name, threads=1), spread(list(images_of(name)), 10 * count)
+    detector, folder = Detector(name, threads=1), spread(list(images_of(name)), MOST_TIMED)
+    labelled = spread(folder, 10 * count)
     ordinary = [(pixels, afresh(detector, pixels)) for pixels, _ in labelled]
     parts = [part for part in (empty_part(*each) for each in labelled) if part is not None]
     handled, given = Counter[str](), Counter[str]()
@@ -128,7 +130,7 @@ def measure(name: str, count: int) -> list[str]:
         *(f"{handled[kind]} of {given[kind]}" for kind in dict.fromkeys(form[0] for form in FORMS)),
         f"{sum(is_warned(own) for _, own in ordinary)} of {len(ordinary)}",
         f"{sum(is_warned(afresh(detector, part)) for part in parts)} of {len(parts)}",
-        f"{added_time(detector, [pixels for pixels, _ in ordinary]):.1%}",
+        f"{added_time(detector, [pixels for pixels, _ in folder]):.1%}",
     ]
 
 
