@@ -92,6 +92,12 @@ def test_sentinel2_values_that_carry_an_undeclared_offset():
     assert advice(Detector("vessels").detect(pixels + 1000)) == {"rescale": (1000, 11000)}
 
 
+def test_bands_in_reverse_are_named_though_their_boxes_are_as_sure():
+    with rasterio.open(real_data("vessels", "images", "val") / "durban.tif") as port:
+        pixels = port.read(window=((640, 960), (0, 320)))
+    assert advice(Detector("vessels").detect(pixels[::-1])) == {"bands": [4, 3, 2, 1]}
+
+
 def test_an_image_that_no_option_helps_is_called_unlike(small):
     noise = np.random.default_rng(0).integers(0, 256, (8, 192, 192), np.uint8)
     assert list(map(code_of, small.detect(noise).warnings)) == ["unlike_training"]
