@@ -5,7 +5,7 @@
 #include <thread>
 #include <vector>
 
-#include "../native/simd.h"
+#include "../../native/simd.h"
 
 using namespace fressdet;
 
