@@ -89,23 +89,30 @@ class ThreadExecutor:
         backend: Runs the network.
         pool: Threads to borrow, if several executors share them.
         read_here: Read on the thread that calls `start`, whose GDAL settings and open files then apply.
+        is_in_memory: Reading takes no time, so a backend of one lane runs one tile after another, in less memory.
     """
 
     block_size = 1
 
-    def __init__(self, backend: Backend, pool: ThreadPoolExecutor | None = None, read_here: bool = False) -> None:
+    def __init__(
+        self,
+        backend: Backend,
+        pool: ThreadPoolExecutor | None = None,
+        read_here: bool = False,
+        is_in_memory: bool = False,
+    ) -> None:
         self.spec, self.largest_side, self.wants_one_shape = backend.spec, backend.largest_side, backend.wants_one_shape
         self._whole, self._shared, self._read_here = backend, backend.side_by_side(), read_here
         self.runner: Runner = backend
         self._lanes = threading.Semaphore(self._shared.lanes)
         self._pool = pool or ThreadPoolExecutor(self.capacity(), "fressdet-tile")
-        self._owns_pool = pool is None
+        self._owns_pool, self._is_serial = pool is None, is_in_memory and backend.lanes == 1
 
     def capacity(self) -> int:
         return self._shared.lanes + 1
 
     def start(self, block: Block, alone: bool = False) -> Future[list[TileResult]]:
-        if alone:
+        if alone or self._is_serial:
             return _now(lambda: [block.reader.read(self._whole, tile)() for tile in block.tiles])
         self.runner = self._shared
         if self._read_here:

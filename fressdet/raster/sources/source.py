@@ -34,6 +34,7 @@ class Source(ABC):
     georeference: Georeference | None = None
     has_geotransform = False  # perhaps with no CRS, and so with no georeference
     notes: tuple[str, ...] = ()  # what was assumed in opening it
+    is_in_memory = False  # so that a read takes next to no time
     guessed_axes: str | None = None  # of a .npy whose order was not given
     is_bare_cube = False  # the file does not say which of its axes holds the bands
     chosen_for: tuple[int | str, ...] | None = None  # it holds just these wanted bands of a product, in their order
@@ -95,6 +96,8 @@ class Source(ABC):
 
 class ArraySource(Source):
     """An array shaped (bands, rows, cols), or (rows, cols) for one band. It may be a masked array."""
+
+    is_in_memory = True
 
     def __init__(self, array: NDArray[Any], name: str) -> None:
         if array.ndim not in (2, 3) or not array.size:

@@ -3,6 +3,7 @@ import time
 from contextlib import closing
 
 import numpy as np
+import rasterio
 
 from fressdet import Detector
 from fressdet.model.backend import Backend
@@ -34,12 +35,15 @@ def test_an_image_is_read_in_order_while_two_tiles_run_at_once():
     assert results == [[tile] for tile in range(6)]
 
 
-def test_python_splits_its_threads_only_for_several_tiles(scene, monkeypatch):
+def test_python_splits_its_threads_only_for_several_tiles_of_a_file(scene, monkeypatch, tmp_path):
     lanes, run = [], OnnxRunner._run
     monkeypatch.setattr(OnnxRunner, "_run", lambda self, *given: lanes.append(self.lanes) or run(self, *given))
     pixels, detector = scene.pixels[:, :128, :384], Detector("demo-small", threads=2)
+    with rasterio.open(file := tmp_path / "scene.tif", "w", "GTiff", 384, 128, 8, dtype=pixels.dtype) as raster:
+        raster.write(pixels)
     lanes.clear()
-    detector.detect(pixels)
-    tiled = detector.detect(pixels, tile=256)
-    assert lanes == [1, 2, 2]
+    detector.detect(file)
+    detector.detect(pixels, tile=256)
+    tiled = detector.detect(file, tile=256)
+    assert lanes == [1, 1, 1, 2, 2]
     np.testing.assert_array_equal(tiled.boxes, Detector("demo-small", threads=1).detect(pixels, tile=256).boxes)
