@@ -53,8 +53,11 @@ class FramePixel(NamedTuple):
 def frame_pixel_size(source: "Source") -> FramePixel | None:
     """Return the ground size of a frame's pixels, or None if its tags do not give it."""
     tags = source.camera_tags()
-    height, attitude = read_height(tags), read_attitude(tags, yaw_if_none=0.0)
-    if height is None or attitude is None or height < LEAST_HEIGHT or attitude.dip < LEAST_DIP:
+    height = read_height(tags)
+    if height is None or height < LEAST_HEIGHT:
+        return None
+    attitude = read_attitude(tags, yaw_if_none=0.0)
+    if attitude is None or attitude.dip < LEAST_DIP:
         return None
     lens = read_lens(tags, source.rows, source.cols)
     return lens and pixel_at(lens, height, attitude.dip)
