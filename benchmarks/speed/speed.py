@@ -86,14 +86,18 @@ def ours(build: str) -> Work:
     return {f"{name} ({build})": partial(detector(build, *choice).detect, scene) for name, choice in OURS.items()}
 
 
-def compare(work: Work, runs: int = RUNS, rounds: int = ROUNDS) -> None:
-    """Print each entry's median over the runs, and its ratio to the first entry in the same run."""
+def timed(work: Work, runs: int = RUNS, rounds: int = ROUNDS) -> list[tuple[str, ...]]:
+    """Return each entry's median over the runs, and its ratio to the first entry in the same run."""
     times, first, rows = [in_turn(work, rounds) for _ in range(runs)], next(iter(work)), []
     for name in work:
         ratios = [run[name] / run[first] for run in times]
         spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
         rows.append((name, f"{median(run[name] for run in times):.0f}", f"{median(ratios):.2f}", spread))
-    print_table(("", "ms", "ratio", f"range of {runs} runs"), rows)
+    return rows
+
+
+def print_times(heading: str, rows: list[tuple[str, ...]]) -> None:
+    print_table((heading, "ms", "ratio", "range"), rows)
 
 
 def print_peers(yolo: Path) -> None:
@@ -105,7 +109,7 @@ def print_peers(yolo: Path) -> None:
     for precision in ("f32", "bf16") if has_bfloat16 else ("f32",):
         for size in ("11n", "26n"):
             work[f"YOLO{size}-obb, OpenVINO {precision}"] = in_openvino(yolo / f"yolo{size}-obb.onnx", precision)
-    compare(work)
+    print_times("peers", timed(work))
 
 
 def print_models(yolo: Path) -> None:
@@ -117,7 +121,7 @@ def print_models(yolo: Path) -> None:
         work[name] = partial(detector(native.default_build(), model).detect, pixels)
     graph = build_boxes_model(open_checkpoint("demo-small")).SerializeToString()
     work["demo-small, --boxes"] = in_onnx_runtime(graph, demo_scene()[None].astype(np.float32))
-    compare(work)
+    print_times("models", timed(work))
 
 
 @contextmanager
@@ -139,19 +143,22 @@ def older_detector(python: str, build: str, model: str, precision: str | None) -
 
 def print_older(_: Path, older: str | None) -> None:
     """Each size and precision in turn with the same in an older FressDet."""
-    build = native.default_build()
-    for (name, detect), choice in zip(ours(build).items(), OURS.values(), strict=True) if older else ():
+    if older is None:
+        return
+    build, rows = native.default_build(), []
+    for (name, detect), choice in zip(ours(build).items(), OURS.values(), strict=True):
         with older_detector(older, build, *choice) as detect_older:
-            compare({"the older FressDet": detect_older, name: detect})
+            rows += timed({"the older FressDet": detect_older, name: detect})
+    print_times("versions", rows)
 
 
 def print_avx2(yolo: Path, older: str | None) -> None:
     """Where the processor has more, a peer cannot be held to AVX2. An older FressDet can, so it is the yardstick."""
     if older is None:
-        compare(baseline(yolo) | ours("avx2"))
+        print_times("AVX2", timed(baseline(yolo) | ours("avx2")))
         return
     with older_detector(older, "avx2", "demo", None) as detect:
-        compare({"the older FressDet (avx2)": detect} | baseline(yolo) | ours("avx2"))
+        print_times("AVX2", timed({"the older FressDet (avx2)": detect} | baseline(yolo) | ours("avx2")))
 
 
 def print_scenes(yolo: Path) -> None:
@@ -161,7 +168,7 @@ def print_scenes(yolo: Path) -> None:
     work["crowded, confidence 0.001"] = partial(best.detect, crowded, 0.001)
     work["crowded, dense head (confidence 0)"] = partial(best.detect, crowded, 0)
     work["ten times the pixels"] = partial(best.detect, tenfold_scene())
-    compare(work, runs=1)
+    print_times("scenes", timed(work, runs=1))
 
     boxes = canonical(np.random.default_rng(0).uniform((0, 0, 20, 8, 0), (1216, 928, 80, 20, np.pi), (30_000, 5)))
     arguments = boxes, np.zeros(len(boxes), np.int64), 0.3
@@ -186,7 +193,7 @@ def print_slow(yolo: Path) -> None:
     work = baseline(yolo) | {build: partial(detector(build).detect, scene) for build in ("portable", native.STOCK)}
     work["PyTorch"] = lambda: Scan(checkpoint.spec, open_source(scene), Options()).run(network)
     work["YOLO11m-obb, ONNX Runtime"] = in_onnx_runtime(yolo / "yolo11m-obb.onnx")
-    compare(work, runs=1, rounds=3)
+    print_times("backends", timed(work, runs=1, rounds=3))
 
 
 def executed_multiply_adds() -> float:

@@ -28,10 +28,14 @@ def serve_steps(arch: str, precision: str) -> None:
     from fressdet.model.architecture import parse_architecture
     from fressdet.model.locate import open_checkpoint
     from fressdet.synthetic.scene import make_scene
-    from fressdet.training.batch import Batch
     from fressdet.training.distributed import ProcessGroup
     from fressdet.training.learner import Learner
     from fressdet.variants.build import build_network
+
+    try:
+        from fressdet.training.batch import Batch
+    except ModuleNotFoundError:  # version 0.2
+        from fressdet.training.crops import Batch
 
     scenes = [make_scene(seed, SIDE, SIDE, VEHICLES) for seed in range(CROPS)]
     count = min(len(truth) for _, truth in scenes)
