@@ -58,7 +58,7 @@ def test_the_plugins_register_are_created_and_match_the_nodes(tmp_path):
 
 @pytest.mark.skipif(not find_spec("tensorrt_rtx_libs"), reason="needs NVIDIA's wheels")
 def test_nvidias_builder_makes_a_float16_engine_from_the_bodies():
-    result = run_script("build_rtx_engine.py", "demo-small", "uint16")
+    result = run_script("build_rtx_engine.py", "vessels", "uint16")  # the fine size has every kind of layer
     assert result["bytes"] > 2_000_000
     assert result["half_convolutions"] > 50
     assert "has 0 plugin layers, not 8" in result["without_plugins"]
