@@ -51,6 +51,8 @@ CASES = [
 class Idle:
     """Stands in for any object of TensorRT or PyCUDA. Every call succeeds at once."""
 
+    device_memory_size_v2 = 0
+
     def __getattr__(self, name: str) -> "Idle":
         return self
 
