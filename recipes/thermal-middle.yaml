@@ -1,4 +1,4 @@
-# The second of the three runs that make `thermal`. Train it --from a run of thermal-start.yaml.
+# The second of the runs that make `thermal`. Train it --from a run of thermal-start.yaml.
 path: ${FRESSDET_DATA}/thermal
 train: images/train
 val: images/val

@@ -1,4 +1,4 @@
-# The first of the three runs that make `thermal`. Train it with --arch size=small.
+# The first of the runs that make `thermal`. Train it with --arch size=small.
 path: ${FRESSDET_DATA}/thermal
 train: images/train
 val: images/val
