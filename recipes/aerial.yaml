@@ -7,7 +7,9 @@
 #   4. --epochs 0.24 --seed 3                     27 minutes
 #   5. --minutes 134 --seed 4                     11,303 steps, which gained 3.7 AP
 #   6. --minutes 119 --seed 5                     9,988 steps, which gained 0.7 AP
-#   7. --minutes 148 --seed 6                     6,343 steps, which gained 3.1 AP; stages 1 to 6 had batch 2 and a rate of 0.003
+#   7. --minutes 148 --seed 6                     6,343 steps, which gained 3.1 AP
+#   8. --minutes 111 --seed 7                     5,136 steps, which gained 2.1 AP
+# Stages 1 to 6 had batch 2 and a rate of 0.003, and stage 7 had batch 4 and 0.002.
 #
 # Given the second stage's time, the small size had the higher AP (31.2 against 29.4), and the fine size was better on cars
 # (19.1 against 14.9) and in F-score (0.62 against 0.59). Cars are what most users count, so it goes on as fine.
@@ -27,14 +29,14 @@ pixel_sizes: [0.12, 0.4] # it learns from 3 to 60 cm, and is best here
 lengths: {car: [2.2, 8], truck: [4, 30], boat: [2, 450], plane: [4, 95], tank: [2, 130], pool: [2.5, 120]}
 alike: [[car, truck]]
 recipe:
-  batch: 4
+  batch: 8
   crops: [160, 192, 256, 192, 256, 384]
   object_share: 0.7
   balance: true
   revisit: 0.1
   revisit_background: true
   optimiser: muon
-  learning_rate: 0.002
+  learning_rate: 0.0012
   final_learning_rate: 0.00003
   weight_decay: 0.05
   warmup_epochs: 0.01
