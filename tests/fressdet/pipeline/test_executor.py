@@ -3,12 +3,12 @@ import time
 from contextlib import closing
 
 import numpy as np
-import rasterio
 
 from fressdet import Detector
 from fressdet.model.backend import Backend
 from fressdet.pipeline.executor import Block, ThreadExecutor, TileReader, in_order
 from fressdet.runtime.onnx_runner import OnnxRunner
+from support import write_raster
 
 
 class TwoLanes(Backend):
@@ -39,8 +39,7 @@ def test_python_splits_its_threads_only_for_several_tiles_of_a_file(scene, monke
     lanes, run = [], OnnxRunner._run
     monkeypatch.setattr(OnnxRunner, "_run", lambda self, *given: lanes.append(self.lanes) or run(self, *given))
     pixels, detector = scene.pixels[:, :128, :384], Detector("demo-small", threads=2)
-    with rasterio.open(file := tmp_path / "scene.tif", "w", "GTiff", 384, 128, 8, dtype=pixels.dtype) as raster:
-        raster.write(pixels)
+    file = write_raster(tmp_path / "scene.tif", pixels)
     lanes.clear()
     detector.detect(file)
     detector.detect(pixels, tile=256)
