@@ -108,9 +108,9 @@ def _blotches(like: Pixels, size: float, random: np.random.Generator) -> Pixels:
 
 def _blurred(levels: Pixels, deviation: float) -> Pixels:
     def along(length: int) -> Pixels:
-        places = np.arange(length, dtype=np.float32)
-        distances = np.abs(places[:, None] - places) / np.float32(deviation)
-        weights = np.exp(-(np.minimum(distances, 4) ** 2) / 2) * (distances < 4)
+        distances = np.abs(np.arange(1 - length, length, dtype=np.float32)) / np.float32(deviation)
+        bell = np.exp(-(np.minimum(distances, 4) ** 2) / 2) * (distances < 4)
+        weights = np.lib.stride_tricks.sliding_window_view(bell, length)[::-1]
         return weights / weights.sum(1, keepdims=True)
 
     return along(levels.shape[1]) @ levels @ along(levels.shape[2]).T

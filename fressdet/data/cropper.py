@@ -61,6 +61,10 @@ class Cropper:
     def close(self) -> None:
         self._cache.close()
 
+    def share_among(self, forks: int) -> None:
+        """Call this before forking so many processes that cut crops."""
+        self._cache.share_among(forks, self._samples)
+
     def note_mistake(self, crop: Crop, point: Floats) -> None:
         """Remember a point of a crop where the network was wrong, so that the recipe's `revisit` comes back to it."""
         piece = crop.piece_at(point)

@@ -56,6 +56,15 @@ class PixelCache:
             self._room += self._blocks.popitem(last=False)[1].nbytes
         return blocks
 
+    def share_among(self, forks: int, samples: Sequence[Sample]) -> None:
+        """Decode the small images that fit now, so that forked processes read one copy. They divide the room left."""
+        for sample in filter(_is_small, samples):
+            if self._room < _SMALL_IMAGE * np.dtype(np.float32).itemsize:
+                break
+            self.blocks_under(sample, Window(0, 0, sample.rows, sample.cols))
+        self._room //= forks
+        self.close()  # an open file has one position, which they would all move
+
     def close(self) -> None:
         while self._open:
             with suppress(InputError):  # a file that changes after its last read has done no harm

@@ -36,6 +36,10 @@ class CropSampler(Cropper):
     def strides(self) -> tuple[int, ...]:
         return self._spec.architecture.strides
 
+    @property
+    def bytes_a_step(self) -> int:
+        return math.ceil(self.pixels_a_step) * len(self._spec.bands) * np.dtype(np.float32).itemsize
+
     def crops(self, step: int, rank: int = 0, progress: float = 0.0) -> list[Crop]:
         recipe, random = self._recipe, np.random.default_rng([self._recipe.seed, step, rank])
         if not recipe.crops:
@@ -61,7 +65,12 @@ class CropSampler(Cropper):
 
     def _warp(self, planes: Pixels, inverse: Floats, size: Size) -> Pixels:
         """Several times quicker than Pillow, which serves where PyTorch is not installed."""
-        extent = np.array(planes.shape[:0:-1])
-        theta = torch.tensor(np.pad(inverse * size / extent[:, None], ((0, 0), (0, 1))), dtype=torch.float32)
-        grid = functional.affine_grid(theta[None], [1, 1, *size[::-1].tolist()], align_corners=False)
+        steps = 2 * inverse.T / planes.shape[:0:-1]  # PyTorch counts from -1 to 1 across the planes
+        across, down = (
+            np.outer(np.arange(length) - (length - 1) / 2, step).astype(np.float32)
+            for length, step in zip(size, steps, strict=True)
+        )
+        # As complex numbers, NumPy adds the pairs several times faster.
+        places = down.view(np.complex64) + across.view(np.complex64).T
+        grid = torch.view_as_real(torch.from_numpy(places))[None]
         return functional.grid_sample(torch.from_numpy(planes)[None], grid, "bicubic", align_corners=False)[0].numpy()

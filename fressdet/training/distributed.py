@@ -30,6 +30,7 @@ class ProcessGroup:
                 )
             torch.cuda.set_device(gpu)
         self.device = torch.device("cpu") if gpu is None else torch.device("cuda", gpu)
+        self.cores = threads or max(usable_cpus() // int(os.environ.get("LOCAL_WORLD_SIZE", 1)), 1)
         torch.set_num_threads(threads or min(torch.get_num_threads(), usable_cpus()))
         if self.size > 1 and not distributed.is_initialized():
             distributed.init_process_group("gloo" if gpu is None else "nccl", timeout=_LONGEST_VALIDATION)

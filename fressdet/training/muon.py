@@ -6,7 +6,7 @@ learning rate and one weight decay (Liu et al., 2025).
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import reduce
 
 import torch
@@ -21,11 +21,7 @@ _ROUNDS = 5
 
 
 def orthogonalised(matrix: Tensor) -> Tensor:
-    """Bring a matrix's singular values near 1, by Newton-Schulz iteration.
-
-    Each round multiplies the matrix by a polynomial of its Gram matrix. The rounds only need that small square, so
-    their factors are gathered, and meet the wide matrix once.
-    """
+    """Bring a matrix's singular values near 1, by Newton-Schulz iteration."""
     if matrix.shape[0] > matrix.shape[1]:
         return orthogonalised(matrix.T).T
     linear, cubic, quintic = _QUINTIC
@@ -34,14 +30,34 @@ def orthogonalised(matrix: Tensor) -> Tensor:
         result, polynomial = matrix.new_empty(matrix.shape), Quintic(linear=linear, cubic=cubic, quintic=quintic)
         Kernels().call("orthogonalise", matrix.contiguous(), result, *matrix.shape, polynomial, _ROUNDS)
         return result
-    gram, factors = matrix @ matrix.T, []
+    return _newton_schulz(matrix[None])[0]
+
+
+def orthogonalised_together(matrices: Sequence[Tensor]) -> list[Tensor]:
+    """Do the same to all at once, padded with zeros to one size. On a GPU, launches cost more than the padding."""
+    wide = [matrix.T if matrix.shape[0] > matrix.shape[1] else matrix for matrix in matrices]
+    stack = wide[0].new_zeros(len(wide), *(max(matrix.shape[axis] for matrix in wide) for axis in (0, 1)))
+    places = [padded[: matrix.shape[0], : matrix.shape[1]] for padded, matrix in zip(stack, wide, strict=True)]
+    torch._foreach_copy_(places, wide)
+    stack /= stack.norm(dim=(1, 2), keepdim=True).clamp(min=1e-12)
+    stack.copy_(_newton_schulz(stack))
+    return [place if own is matrix else place.T for place, own, matrix in zip(places, wide, matrices, strict=True)]
+
+
+def _newton_schulz(matrices: Tensor) -> Tensor:
+    """Each round multiplies a wide matrix by a polynomial of its Gram matrix.
+
+    The rounds only need that small square, so their factors are gathered, and meet the matrix once.
+    """
+    linear, cubic, quintic = _QUINTIC
+    gram, factors = matrices @ matrices.mT, []
     for remaining in reversed(range(_ROUNDS)):
-        factor = torch.addmm(gram, gram, gram, beta=cubic, alpha=quintic)
-        factor.diagonal().add_(linear)
+        factor = torch.baddbmm(gram, gram, gram, beta=cubic, alpha=quintic)
+        factor.diagonal(dim1=1, dim2=2).add_(linear)
         factors.append(factor)
         if remaining:
             gram = factor @ gram @ factor
-    return reduce(lambda product, factor: factor @ product, factors) @ matrix
+    return reduce(lambda product, factor: factor @ product, factors) @ matrices
 
 
 class Muon(torch.optim.Optimizer):
@@ -54,13 +70,16 @@ class Muon(torch.optim.Optimizer):
     def step(self) -> None:  # type: ignore[override]
         (group,) = self.param_groups
         rate, (momentum, _) = group["lr"], group["betas"]
-        for weight in group["params"]:
-            if weight.grad is None:
-                continue
+        weights = [weight for weight in group["params"] if weight.grad is not None]
+        if not weights:
+            return
+        for weight in weights:
             if not self.state[weight]:
                 self.state[weight]["exp_avg"] = torch.zeros_like(weight)
-            average = self.state[weight]["exp_avg"]
-            average.lerp_(weight.grad, 1 - momentum)
-            direction = orthogonalised(weight.grad.lerp(average, momentum).flatten(1))  # Nesterov's look ahead
-            weight.mul_(1 - rate * group["weight_decay"])
+        averages, gradients = [self.state[weight]["exp_avg"] for weight in weights], [weight.grad for weight in weights]
+        torch._foreach_lerp_(averages, gradients, 1 - momentum)
+        ahead = [matrix.flatten(1) for matrix in torch._foreach_lerp(gradients, averages, momentum)]  # Nesterov's
+        directions = orthogonalised_together(ahead) if weights[0].is_cuda else map(orthogonalised, ahead)
+        torch._foreach_mul_(weights, 1 - rate * group["weight_decay"])
+        for weight, direction in zip(weights, directions, strict=True):
             weight.add_(direction.reshape(weight.shape), alpha=-rate * _ADAMW_STEP * math.sqrt(max(direction.shape)))

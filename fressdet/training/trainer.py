@@ -20,8 +20,9 @@ from fressdet.model.checkpoint import Checkpoint, save_checkpoint
 from fressdet.model.parameters import Weights
 from fressdet.model.spec import ModelSpec
 from fressdet.raster.window import Window
-from fressdet.training.crops import CropSampler, as_batch
+from fressdet.training.crops import CropSampler
 from fressdet.training.distributed import ProcessGroup
+from fressdet.training.feed import Feed, ForkedFeed, workers_for
 from fressdet.training.learner import Learner
 from fressdet.training.loss import LOSSES
 from fressdet.training.plan import Plan, in_models_pixels
@@ -63,15 +64,17 @@ class Trainer:
                 weights = transfer(in_spelling_of(plan.spec, plan.start), plan.spec, network.weights())
                 network = build_network(plan.spec, weights)
             self._learner = Learner(network, recipe, processes)
-        self._teacher, self._rehearsal = None, None
+        self._teacher, rehearsal = None, None
         if plan.kept:
             self._teacher = Teacher(self._spec, _teachers_weights(plan, stored), plan.kept, processes.device)
             self._learner.hold_steady()
             if recipe.crops and (showing := self._teacher.its_objects(plan.train)):  # whole images show them anyway
-                self._rehearsal = Rehearsal(in_models_pixels(showing, self._spec.pixel_sizes), self._spec, recipe)
+                rehearsal = Rehearsal(in_models_pixels(showing, self._spec.pixel_sizes), self._spec, recipe)
         self._sampler = CropSampler(plan.resized_train, self._spec, recipe)
         if stored and _MISTAKES in stored.training_tensors:
             self._sampler.mistakes = stored.training_tensors[_MISTAKES]
+        feed, workers = Feed(self._sampler, rehearsal, processes.rank), workers_for(processes.device, processes.cores)
+        self._feed = ForkedFeed(feed, workers) if workers else feed
         self._steps_an_epoch = self._sampler.steps_an_epoch / processes.size
         # A time limit alone sets the length of the run, unless the recipe has a length of its own.
         epochs = self.state.epochs or recipe.epochs or (math.inf if self.state.minutes else recipe.PAPER_EPOCHS)
@@ -112,7 +115,7 @@ class Trainer:
                 if not self._plan.add_classes and (start := as_candidate(self._plan.start, self._spec)):
                     self._validate_start(start)
                     report(None)
-        with closing(self._sampler), closing(self._rehearsal or self._sampler):
+        with closing(self._feed):
             self._loop(report)
 
     def _loop(self, report: Callable[[float], None]) -> None:
@@ -142,9 +145,7 @@ class Trainer:
 
     def _step(self) -> list[float]:
         step = self.state.step
-        when = step, self._processes.rank, self.progress()
-        crops = self._sampler.crops(*when)
-        batch = as_batch(crops + (self._rehearsal.crops(*when) if self._rehearsal else []), self._sampler.strides)
+        batch = self._feed.batch(step, self.progress())
         if self._teacher:
             batch = self._teacher.teach(batch, self._learner.kernels)
         try:
@@ -155,7 +156,7 @@ class Trainer:
                 f"{self._folder.path}: the loss or its gradient is not finite at step {step + 1}, which no checkpoint "
                 "holds; lower the recipe's learning_rate, or declare the images' nodata value"
             ) from None
-        self._sampler.note_worst(crops, loss.score_errors[: len(crops)])
+        self._feed.note(loss.score_errors)
         return loss.terms.tolist()
 
     def _checkpoint(self) -> Checkpoint:

@@ -4,7 +4,7 @@ import torch
 
 from fressdet import native
 from fressdet.network.fused.library import native_kernels
-from fressdet.training.muon import Muon, orthogonalised
+from fressdet.training.muon import Muon, orthogonalised, orthogonalised_together
 
 
 @pytest.mark.parametrize("shape", [(16, 64), (64, 16)])
@@ -26,6 +26,14 @@ def test_each_build_matches_float64_even_on_a_gradient_of_low_rank(build, rows, 
     exact = orthogonalised(matrix.double())
     with native_kernels(build):
         assert (orthogonalised(matrix) - exact).norm() < 0.01 * exact.norm()
+
+
+def test_matrices_of_many_shapes_come_out_together_as_they_do_alone():
+    random = torch.Generator().manual_seed(0)
+    shapes = [(16, 64), (96, 32), (48, 48), (3, 200)]
+    matrices = [10.0**-power * torch.randn(shape, generator=random).double() for power, shape in enumerate(shapes)]
+    matrices.append(torch.zeros(4, 8).double())
+    torch.testing.assert_close(orthogonalised_together(matrices), list(map(orthogonalised, matrices)))
 
 
 def test_no_gradient_gives_no_step():
