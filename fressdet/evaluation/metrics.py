@@ -118,6 +118,13 @@ class Ranking:
         best = int(np.argmax(self.hits[:, 0].cumsum() / (np.arange(1, len(self.scores) + 1) + len(self.truth_ids))))
         return float(self.scores[best] + np.append(self.scores, 0)[best + 1]) / 2
 
+    def is_clearly_better(self, conf: Confidence, usual: Confidence) -> bool:
+        """Whether one threshold's F-score beats another's by more than its standard error, which few objects widen."""
+        own, other = (self.at_confidence(threshold)["f_score"] for threshold in (conf, usual))
+        objects = len(self.truth_ids) + 2  # as if one more were found and one missed, so that a perfect score has one
+        share = (own * len(self.truth_ids) + 1) / objects
+        return bool(own - other > np.sqrt(share * (1 - share) / objects))
+
     def false_boxes(self, conf: Confidence) -> int:
         return int(self.false[are_sure(self, conf), 0].sum())
 

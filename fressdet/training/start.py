@@ -110,6 +110,16 @@ def defaults_for(classes: Sequence[str], model: ModelSpec) -> dict[str, Any]:
     return defaults | ({"conf": conf} if conf else {})
 
 
+def threshold_for(classes: Sequence[str], model: ModelSpec) -> float | None:
+    """Return the threshold that a model has for all these classes, or None if it lacks one or they differ."""
+    conf = model.defaults.get("conf", model.confidence)
+    own = {
+        plain_name(name): conf.get(name, model.confidence) if isinstance(conf, dict) else conf for name in model.classes
+    }
+    thresholds = {own.get(plain_name(name)) for name in classes}
+    return thresholds.pop() if len(thresholds) == 1 else None
+
+
 def as_candidate(start: Checkpoint | None, spec: ModelSpec) -> Checkpoint | None:
     """Return the starting model cut down to the run's classes, or None if it could not stand as the run's result.
 

@@ -8,17 +8,18 @@ import torch
 
 import fressdet
 from fressdet.data.auto_recipe import Machine
-from fressdet.model.checkpoint import save_checkpoint
+from fressdet.model.checkpoint import Checkpoint, save_checkpoint
 from fressdet.model.locate import open_checkpoint
 from fressdet.raster.window import Window
 from fressdet.tasks import briefing, preparation
+from fressdet.training import validation
 from fressdet.training.crops import CropSampler, as_batch
 from fressdet.training.loss import detection_loss
 from fressdet.training.start import as_candidate
 from fressdet.training.teacher import Rehearsal, Teacher
 from fressdet.training.transfer import transfer
 from fressdet.variants.build import build_network
-from support import UTM, write_dataset, write_raster
+from support import UTM, detections, write_dataset, write_raster
 
 
 @pytest.fixture
@@ -77,6 +78,21 @@ def test_an_unbeaten_start_keeps_what_decides_its_boxes_and_takes_the_users_word
     assert "add_classes=True" in caplog.text
     spec = as_candidate(made.start, replace(made.spec, classes=("Car",))).spec
     assert (spec.confidence, spec.description, spec.terms, spec.lengths) == (0.123, "Mine.", "Ours.", {"Car": (1, 9)})
+
+
+@pytest.mark.parametrize(
+    ("names", "conf", "objects", "threshold"),
+    [("Car", {}, 20, 0.6), ("Car", {"car": 0.7}, 20, 0.7), ("Car", {}, 400, 0.1), ("shed", {}, 20, 0.1)],
+)
+def test_the_starts_threshold_moves_only_on_good_evidence(plan, tmp_path, monkeypatch, names, conf, objects, threshold):
+    one_image(tmp_path, np.random.default_rng(0).integers(0, 255, (8, 96, 96), np.uint8))
+    made = plan(f"names: {names}", demo_with(tmp_path, confidence=0.6, defaults={"conf": conf} if conf else {}))
+    boxes = [[20 * place, 0, 9, 9, 0] for place in range(objects)]
+    scores = np.where(np.arange(objects) % 20, 0.9, 0.2)  # one in twenty is faint
+    monkeypatch.setattr(validation, "runner_of", lambda *_: None)
+    monkeypatch.setattr(validation, "predict", lambda *_: (detections(boxes, scores), detections(boxes)))
+    spec, _ = validation.validate(Checkpoint(made.spec, {}), made, torch.device("cpu"))
+    assert spec.confidence == threshold
 
 
 def test_training_sees_an_image_at_the_size_that_detection_will(plan, tmp_path):
