@@ -15,6 +15,7 @@ from fressdet.model.backend import Backend, Runner
 from fressdet.model.spec import ModelSpec
 from fressdet.pipeline.tile_steps import TileResult, TileSteps
 from fressdet.pipeline.tiling import Tile
+from fressdet.raster.sources.source import Source
 
 T = TypeVar("T")
 
@@ -88,8 +89,8 @@ class ThreadExecutor:
     Args:
         backend: Runs the network.
         pool: Threads to borrow, if several executors share them.
-        read_here: Read on the thread that calls `start`, whose GDAL settings and open files then apply.
-        is_in_memory: Reading takes no time, so a backend of one lane runs one tile after another, in less memory.
+        callers_source: What the caller opened. It is read on the thread that calls `start`, whose GDAL settings then
+            apply. If it is in memory, a backend of one lane runs one tile after another, which takes less memory.
     """
 
     block_size = 1
@@ -98,15 +99,15 @@ class ThreadExecutor:
         self,
         backend: Backend,
         pool: ThreadPoolExecutor | None = None,
-        read_here: bool = False,
-        is_in_memory: bool = False,
+        callers_source: Source | None = None,
     ) -> None:
         self.spec, self.largest_side, self.wants_one_shape = backend.spec, backend.largest_side, backend.wants_one_shape
-        self._whole, self._shared, self._read_here = backend, backend.side_by_side(), read_here
+        self._whole, self._shared = backend, backend.side_by_side()
         self.runner: Runner = backend
         self._lanes = threading.Semaphore(self._shared.lanes)
         self._pool = pool or ThreadPoolExecutor(self.capacity(), "fressdet-tile")
-        self._owns_pool, self._is_serial = pool is None, is_in_memory and backend.lanes == 1
+        self._owns_pool, self._read_here = pool is None, callers_source is not None
+        self._is_serial = callers_source is not None and callers_source.is_in_memory and backend.lanes == 1
 
     def capacity(self) -> int:
         return self._shared.lanes + 1

@@ -95,7 +95,7 @@ class Scan(TileSteps):
     def run(self, runner: Runner) -> Detections:
         """Run every tile, and return the image's boxes, best first. It is not judged, so that evaluation is quick."""
         self.cuts_swatches = False
-        with closing(ThreadExecutor(as_backend(runner), read_here=True)) as executor:
+        with closing(ThreadExecutor(as_backend(runner), callers_source=self.image.source)) as executor:
             self.begin(self.tiles, executor.wants_one_shape)
             reader = TileReader(self)
             blocks = ((tile, Block(reader, [tile])) for tile in self.tiles)

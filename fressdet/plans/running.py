@@ -100,7 +100,7 @@ def run_plans(
 def run_alone(request: Request, plan: Plan, backend: Backend) -> Detections:
     """Run one plan in this process, and return its boxes, best first. Raises whatever fails it."""
     _refuse_failures(plan)
-    executor = ThreadExecutor(backend, read_here=True, is_in_memory=plan.source.is_in_memory)
+    executor = ThreadExecutor(backend, callers_source=plan.source)
     with closing(Run(plan.source.name, plan)) as run, closing(executor):
         (run,) = run_plans([run], executor, _InMemory())
     if run.error:
