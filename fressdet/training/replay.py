@@ -57,7 +57,7 @@ class _Passes:
 
     def backward(self) -> None:
         for slope, part in zip(self._slopes, self._logits, strict=True):
-            slope.copy_(0 if part.grad is None else part.grad)
+            slope.copy_(torch.zeros_like(slope) if part.grad is None else part.grad)
             part.grad = None
         self._backward.replay()
         for parameter, gradient in zip(self._parameters, self._gradients, strict=True):
