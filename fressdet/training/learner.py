@@ -19,7 +19,6 @@ from fressdet.training.batch import Batch
 from fressdet.training.distributed import ProcessGroup
 from fressdet.training.loss import Loss, detection_loss
 from fressdet.training.muon import Muon
-from fressdet.training.replay import Replay
 
 _WARMUP_MOMENTUM = 0.8
 _WARMUP_BIAS_FACTOR = 10.0  # the paper's biases start at 0.1, for a rate of 0.01
@@ -55,9 +54,6 @@ class Learner:
         self._parameters = list(self.network.parameters())
         self._current, self._averaged = (list(model.state_dict().values()) for model in (self.network, self.average))
         self._optimisers = _optimisers(self.network, recipe)
-        # A variant may copy from the host as it runs, which a graph cannot hold.
-        can_replay = device.type == "cuda" and not network.spec.architecture.variations
-        self.replay = Replay(self.network) if can_replay else None
 
     def hold_steady(self) -> None:
         """Keep what the network knows: batch norm keeps its statistics, and the biases get no running start."""
@@ -78,15 +74,13 @@ class Learner:
     def learn(self, batch: Batch, step: int) -> Loss:
         """Take one step. Raises `FloatingPointError`, with no weight updated, if the loss is not finite."""
         batch = Batch(*(part.to(self.device) for part in batch))
-        autocast = torch.autocast(self.device.type, self.precision, self.precision is not None, cache_enabled=False)
+        autocast = torch.autocast(self.device.type, self.precision, enabled=self.precision is not None)
         with autocast, native_kernels(self.kernels):
-            logits = (self.replay or self.network)(batch.pixels)
+            logits = self.network(batch.pixels)
         loss = detection_loss(logits, batch, self.network.spec.architecture, self._recipe)
         for optimiser in self._optimisers:
             optimiser.zero_grad()
         loss.terms.sum().backward()
-        if self.replay:
-            self.replay.finish()
         gradients = [parameter.grad for parameter in self._parameters if parameter.grad is not None]
         self._processes.average(gradients)
         norm = float(torch.stack(torch._foreach_norm(gradients)).norm())
