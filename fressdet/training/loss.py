@@ -10,7 +10,7 @@ from fressdet.data.recipe import Recipe
 from fressdet.model.architecture import SIDE_BINS, Architecture
 from fressdet.model.decode import QUARTER_TURN, SIDE_SLOTS, anchor_grid, angle_range, decode_boxes, square_angle
 from fressdet.network.head import Logits
-from fressdet.training.assign import assign, in_box_frame, prob_iou
+from fressdet.training.assign import Assignment, assign, in_box_frame, prob_iou
 from fressdet.training.batch import Batch
 
 LOSSES = ("box_loss", "class_loss", "sides_loss")  # as the recipe names their gains
@@ -18,6 +18,7 @@ LOSSES = ("box_loss", "class_loss", "sides_loss")  # as the recipe names their g
 _TURNED_SQUARE_LOSS = 0.3  # the IoU that a square loses when it is turned by 45 degrees
 _FEW_OBJECTS = 3
 _KEEPING = 4.0  # a teacher's answers have less noise than labels, and so can count for more
+_GROUND_KEEPING = 2.0
 _LEAST_KEPT_SCORE = 0.05
 _ANCHORS_OF_AN_OBJECT = 5.0  # in the sum of their scores
 _LONGEST_SQUARE = 2.0  # times its width; a box's own angle is taught less and less up to this length
@@ -99,14 +100,12 @@ def detection_loss(logits: Logits, batch: Batch, architecture: Architecture, rec
     gains = targets.new_tensor([getattr(recipe, name) for name in LOSSES])
     terms = gains * torch.stack([box_loss, class_loss, side_loss]) / weights.sum().clamp(min=1)
     if len(batch.kept):
-        terms = terms + gains * _keeping_losses(logits, batch, positives, anchors, decoding)
+        terms = terms + gains * _keeping_losses(logits, batch, chosen, anchors, decoding)
         targets, counted = targets.index_copy(2, batch.kept, batch.kept_scores), counted.index_fill(2, batch.kept, 1)
     return Loss(terms, ((logits.classes.detach().sigmoid() - targets).abs() * counted).amax(-1))
 
 
-def _keeping_losses(
-    logits: Logits, batch: Batch, positives: tuple[Tensor, Tensor], anchors: Tensor, decoding: str
-) -> Tensor:
+def _keeping_losses(logits: Logits, batch: Batch, chosen: Assignment, anchors: Tensor, decoding: str) -> Tensor:
     """How far the network is from its teacher: in the kept classes' scores, and in the boxes that go with them."""
     scores = batch.kept_scores
     cross_entropy = functional.binary_cross_entropy_with_logits(
@@ -114,15 +113,18 @@ def _keeping_losses(
     )
     class_loss = cross_entropy - functional.binary_cross_entropy(scores, scores, reduction="sum")
 
+    positives = chosen.image, chosen.anchor
     sureness = scores.amax(-1).index_put(positives, scores.new_zeros(()))  # a label's box goes before the teacher's
     image, anchor = (sureness > _LEAST_KEPT_SCORE).nonzero(as_tuple=True)
     own = Logits(*(part[image, anchor] for part in logits))
     taught = Logits(*(part[image, anchor] for part in (scores, batch.kept_bins, batch.kept_angles)))
     boxes = (decode_boxes(side.sides(), side.angles, anchors[anchor], decoding, torch) for side in (own, taught))
-    side_errors = (
-        functional.kl_div(own.bins.log_softmax(-1), taught.bins.softmax(-1), reduction="none").sum(-1).mean(-1)
-    )
-    angle_errors = functional.smooth_l1_loss(own.angles, taught.angles, reduction="none").mean(-1)
+    side_errors = functional.kl_div(logits.bins.log_softmax(-1), batch.kept_bins.softmax(-1), reduction="none").sum(-1)
+    errors = (side_errors + functional.smooth_l1_loss(logits.angles, batch.kept_angles, reduction="none")).mean(-1)
     weights = sureness[image, anchor]
-    terms = [(1 - prob_iou(*boxes)) @ weights, _KEEPING * class_loss, _KEEPING * (side_errors + angle_errors) @ weights]
-    return torch.stack(terms) / weights.sum().clamp(min=_ANCHORS_OF_AN_OBJECT)
+    total = weights.sum().clamp(min=_ANCHORS_OF_AN_OBJECT)
+    # All classes share the boxes' layers. Their answers on bare ground hold them for a class that no image shows.
+    ground = anchors[:, 2].square() * ~chosen.in_target  # by area, so that each level counts alike
+    ground_error = (errors * ground).sum() / ground.sum().clamp(min=1)
+    side_loss = errors[image, anchor] @ weights / total + _GROUND_KEEPING * ground_error
+    return torch.stack([(1 - prob_iou(*boxes)) @ weights / total, _KEEPING * class_loss / total, _KEEPING * side_loss])

@@ -23,7 +23,7 @@ from fressdet.variants.build import build_network
 
 _MOST_SEARCHED = 40e6  # pixels of the training ground, after zoom
 _REHEARSED = 0.5  # crops for each of the labels' own
-_TRUNK_STEP, _HEAD_STEP, _NEW_STEP = 0.35, 0.65, 5.0  # times the recipe's
+_SHARED_STEP, _CLASS_STEP, _NEW_STEP = 0.35, 0.65, 5.0  # times the recipe's
 
 
 class Rehearsal(CropSampler):
@@ -76,9 +76,9 @@ class Teacher:
         yield
         with torch.no_grad():
             for (name, parameter), old in zip(parameters.items(), before, strict=True):
-                step = (parameter - old) * (_HEAD_STEP if name.startswith("heads.") else _TRUNK_STEP)
+                step = (parameter - old) * (_CLASS_STEP if ".class_" in name else _SHARED_STEP)
                 if ".class_readout." in name:
-                    step[len(self.checkpoint.spec.classes) :] *= _NEW_STEP / _HEAD_STEP
+                    step[len(self.checkpoint.spec.classes) :] *= _NEW_STEP / _CLASS_STEP
                 parameter.copy_(old + step)
 
     @torch.no_grad()
