@@ -103,10 +103,11 @@ def _print(document: dict[str, Any]) -> None:
         results.print()
         _print_table("length (px)", [(_range_of(row), row) for row in document["lengths"]])
     matching = f"within {document['point_radius']}" if document["point_radius"] else "at IoU 0.5"
-    own = "".join(f", {conf:g} for {name}" for name, conf in document["class_confidences"].items())
+    usual = document["confidence"]
+    own = "".join(f", {conf:g} for {name}" for name, conf in document["class_confidences"].items() if conf != usual)
     results.print(
         f"{document['images']} {document['split']} images. Precision and recall: "
-        f"confidence {document['confidence']:g}{own}, matched {matching}."
+        f"confidence {usual:g}{own}, matched {matching}."
     )
     if others := document["classes_not_scored"]:
         results.print(f"Not scored, since the dataset does not label them: {', '.join(others)}.")
