@@ -144,6 +144,8 @@ class _Worker:
                         feed.note(torch.from_numpy(errors))
                     answer: Any = [part.numpy() for part in feed.batch(step, progress)], feed.sampler.mistakes
                 except Exception as error:
+                    # With Dask loaded, a pickle takes the causes along, and GDAL's cannot be unpickled.
+                    error.__cause__ = error.__context__ = None
                     answer = error
                 pipe.send(self._packed(answer))
 
