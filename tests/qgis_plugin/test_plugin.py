@@ -90,7 +90,8 @@ def test_options_warnings_styles_cancelling_and_faults(home, demo, scene):
     }
     runs["options"] |= {"BANDS": "8,7,6,5,4,3,2,1", "CONFIDENCE": 0.9, "EXTRA": "--classes 'car,bus'"}
     runs["options"]["INPUT"] += "|option:NUM_THREADS=2"
-    runs["cancelled"] |= {"OUTPUT": f"{home}/d.gpkg", "EXTRA": "--tile 256 --overlap 128"}
+    # So many tiles that no processor finishes them before the cancelling arrives.
+    runs["cancelled"] |= {"OUTPUT": f"{home}/d.gpkg", "EXTRA": "--tile 256 --overlap 128 --scale 3"}
     python = Path(QGIS_PROCESS).with_name("python3")
     printed = run_in(home, python, Path(__file__).with_name("in_qgis.py"), plugins_in(home), json.dumps(runs))
     outcome = json.loads(printed.splitlines()[-1])
