@@ -1,5 +1,6 @@
 import json
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from pycocotools.cocoeval import COCOeval
 import fressdet
 from fressdet.evaluation.metrics import IOU_THRESHOLDS, match_by_distance, match_by_iou, rank
 from fressdet.evaluation.report import Evaluation
+from fressdet.model.checkpoint import save_checkpoint
+from fressdet.model.locate import open_checkpoint
 from support import detections, write_dataset
 
 
@@ -119,6 +122,14 @@ def test_a_dataset_of_some_of_the_models_classes_is_scored_on_those_alone(comman
     figures = fressdet.evaluate(data, "demo")
     assert figures["precision"] == figures["classes"]["car"]["precision"] > 0.9
     assert "does not label them: decoy, truck, bus" in command("eval", data, "--model", "demo").out
+
+
+def test_the_command_names_only_the_classes_with_a_confidence_of_their_own(command, tmp_path):
+    demo = open_checkpoint("demo-small")
+    spec = replace(demo.spec, confidence=0.4, defaults={"conf": {"truck": 0.7}})
+    save_checkpoint(replace(demo, spec=spec), tmp_path / "own.safetensors")
+    outcome = command("eval", write_dataset(tmp_path, images=1), "--model", "own.safetensors")
+    assert "confidence 0.4, 0.7 for truck, matched" in outcome.out
 
 
 def test_a_split_with_no_objects_is_scored_by_its_false_boxes(command, tmp_path, demo):
