@@ -28,7 +28,6 @@ class Assignment(NamedTuple):
     class_ids: Tensor  # (positives,)
     quality: Tensor  # (positives,): the class target, and the weight of the box losses
     counted: Tensor  # (batch, anchors): False inside an ignored object
-    in_target: Tensor  # (batch, anchors): True inside an object that is taught
 
 
 def prob_iou(first: Tensor, second: Tensor) -> Tensor:
@@ -120,6 +119,15 @@ def _quality(alignment: Tensor, overlap: Tensor, item: Tensor, objects: int) -> 
     return alignment / greatest(alignment).clamp(min=1e-30) * greatest(overlap)
 
 
+def outside_targets(anchors: Tensor, batch: Batch) -> Tensor:
+    """(batch, anchors): False inside an object that is taught."""
+    is_outside = batch.is_target.new_ones(len(batch.boxes), len(anchors))
+    for level in _levels(anchors):
+        item, anchor = _inside(batch.boxes[batch.is_target], anchors, level)
+        is_outside[batch.is_target.nonzero()[item, 0], anchor] = False
+    return is_outside
+
+
 @torch.no_grad()
 def assign(scores: Tensor, boxes: Tensor, anchors: Tensor, batch: Batch) -> Assignment:
     """`scores` (batch, anchors, classes) and `boxes` (batch, anchors, 5) are the network's."""
@@ -132,8 +140,6 @@ def assign(scores: Tensor, boxes: Tensor, anchors: Tensor, batch: Batch) -> Assi
     counted = batch.is_labelled.expand(scores.shape[:2]).clone()
     is_ignored = ~is_target[item]
     counted[image_of[item[is_ignored]], anchor[is_ignored]] = False
-    in_target = torch.zeros_like(counted)
-    in_target[image_of[item[~is_ignored]], anchor[~is_ignored]] = True
 
     is_eligible = is_target[item] & ((anchors[anchor, 2] > _THIN_STRIDE) | (area[item] <= _THIN_AREA))
     item, anchor = item[is_eligible], anchor[is_eligible]
@@ -155,4 +161,4 @@ def assign(scores: Tensor, boxes: Tensor, anchors: Tensor, batch: Batch) -> Assi
     quality[is_sheltered] = _quality(alignment[is_sheltered], overlap[is_sheltered], item[is_sheltered], len(truth))
 
     counted[image, anchor] = True
-    return Assignment(image, anchor, truth[item], class_ids[item], quality, counted, in_target)
+    return Assignment(image, anchor, truth[item], class_ids[item], quality, counted)

@@ -10,7 +10,7 @@ from fressdet.data.recipe import Recipe
 from fressdet.model.architecture import SIDE_BINS, Architecture
 from fressdet.model.decode import QUARTER_TURN, SIDE_SLOTS, anchor_grid, angle_range, decode_boxes, square_angle
 from fressdet.network.head import Logits
-from fressdet.training.assign import Assignment, assign, in_box_frame, prob_iou
+from fressdet.training.assign import Assignment, assign, in_box_frame, outside_targets, prob_iou
 from fressdet.training.batch import Batch
 
 LOSSES = ("box_loss", "class_loss", "sides_loss")  # as the recipe names their gains
@@ -124,7 +124,7 @@ def _keeping_losses(logits: Logits, batch: Batch, chosen: Assignment, anchors: T
     weights = sureness[image, anchor]
     total = weights.sum().clamp(min=_ANCHORS_OF_AN_OBJECT)
     # All classes share the boxes' layers. Their answers on bare ground hold them for a class that no image shows.
-    ground = anchors[:, 2].square() * ~chosen.in_target  # by area, so that each level counts alike
+    ground = anchors[:, 2].square() * outside_targets(anchors, batch)  # by area, so that each level counts alike
     ground_error = (errors * ground).sum() / ground.sum().clamp(min=1)
     side_loss = errors[image, anchor] @ weights / total + _GROUND_KEEPING * ground_error
     return torch.stack([(1 - prob_iou(*boxes)) @ weights / total, _KEEPING * class_loss / total, _KEEPING * side_loss])

@@ -9,6 +9,7 @@ import torch
 import fressdet
 from fressdet.data.auto_recipe import Machine
 from fressdet.model.checkpoint import Checkpoint, save_checkpoint
+from fressdet.model.decode import anchor_grid
 from fressdet.model.locate import open_checkpoint
 from fressdet.raster.window import Window
 from fressdet.tasks import briefing, preparation
@@ -164,6 +165,12 @@ def test_added_classes_follow_the_old_ones_which_only_the_teacher_teaches(plan, 
     assert pull_on_classes(0)[:4].abs().max() < 1e-4
     assert pull_on_classes(0)[4] < -0.01
     assert pull_on_classes(-2)[:4].sum() < -0.1
+
+    bins = (logits.bins + torch.linspace(0, 2, 16)).requires_grad_()
+    loss = detection_loss(logits._replace(bins=bins), batch, made.spec.architecture, made.recipe)
+    is_held = torch.autograd.grad(loss.terms[2], bins)[0][0, :, 0, -1] > 0
+    anchors = anchor_grid(128, 128, sampler.strides)
+    assert is_held[(anchors[:, :2] > 32).any(1)].all()  # away from the shed, even where the teacher sees nothing
 
 
 def test_a_run_that_adds_a_class_resumes_without_its_start(tmp_path):
