@@ -10,6 +10,7 @@
 #   7. --minutes 148 --seed 6                     6,343 steps, which gained 3.1 AP
 #   8. --minutes 111 --seed 7                     5,136 steps, which gained 2.1 AP
 #   9. --minutes 125 --seed 8                     8,488 steps, which gained 0.8 AP
+#  10. --minutes 130 --seed 9                     8,287 steps, which gained 0.9 AP
 # Stages 1 to 6 had batch 2 and a rate of 0.003, and stage 7 had batch 4 and 0.002.
 #
 # Given the second stage's time, the small size had the higher AP (31.2 against 29.4), and the fine size was better on cars
