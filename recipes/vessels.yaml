@@ -13,7 +13,7 @@ reflectance: 10000
 names: [vessel]
 ignore: [unclear]
 recipe:
-  epochs: 4
+  epochs: 2
   batch: 6
   crops: [64, 96, 128]
   zoom: 1 # or it would keep the start's
@@ -24,7 +24,7 @@ recipe:
   learning_rate: 0.003
   final_learning_rate: 0.00003
   weight_decay: 0.05
-  warmup_epochs: 0.2
+  warmup_epochs: 0.1
   class_loss: 1
   flip: true
   rotate: 0.8

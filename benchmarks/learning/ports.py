@@ -6,7 +6,8 @@ each group is scored by a run that saw only the other two. The data is found thr
 
 import argparse
 import os
-import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import yaml
@@ -27,7 +28,7 @@ def main(options: argparse.Namespace) -> None:
     figures = []
     for held_out in GROUPS:
         pasted = options.out.resolve() / f"without-{held_out[0]}"
-        runpy.run_path(RECIPES / "make_vessels_data.py")["prepare"](ports, pasted, held_out)
+        subprocess.run([sys.executable, RECIPES / "make_vessels_data.py", ports, pasted, *held_out], check=True)
         splits = {"train": str(pasted), "val": [str(image) for image in images if image.stem in held_out]}
         keys = bundled("vessels", **yaml.safe_load(options.settings)) | splits
         last = run(options.out / held_out[0], keys, options.steps, start=options.start, arch=options.arch)

@@ -1,0 +1,97 @@
+"""Finds where a port has room for a vessel."""
+
+from collections.abc import Callable
+
+import numpy as np
+import PIL.Image
+import PIL.ImageFilter
+import shapely
+from numpy.typing import NDArray
+from vessel_painting import ABOVE_WATER, ACROSS, NIR, RED, RIM, SWIR, around, cover
+
+from fressdet.geometry.boxes import Floats, to_polygons
+
+TRIES = 60  # to find a place
+
+Place = Callable[[float, float, np.random.Generator], Floats | None]  # proposes a box of a length and a width
+
+
+def water_of(pixels: Floats) -> NDArray[np.bool_]:
+    """Water is the darkest in the short-wave infrared, but haze and glint lift it by another amount in each port."""
+    has_data = pixels.any(0)
+    darkest = np.percentile(pixels[SWIR][has_data], 8)
+    return has_data & (pixels[NIR] < np.median(pixels[NIR][has_data & (pixels[SWIR] <= darkest)]) + ABOVE_WATER)
+
+
+class Harbour:
+    """Proposes random boxes on its water. A proposal that does not fit is None."""
+
+    def __init__(self, pixels: Floats) -> None:
+        self._water = water_of(pixels)
+        self.level = np.median(pixels[:, self._water], axis=1)[:, None, None]
+        bare = ~self._water & pixels.any(0) & (pixels[NIR] < 1.4 * pixels[RED])
+        self._quay = bare & (pixels[SWIR] > self.level[SWIR] + ABOVE_WATER)  # unlike surf and muddy water
+        beside_quay = np.any([np.roll(bare, step, axis) for step in (-1, 1) for axis in (0, 1)], axis=0)
+        self._shore, self._open = np.argwhere(self._water & beside_quay), np.argwhere(self._water)
+        soft = PIL.Image.fromarray(255 * self._water.astype(np.uint8)).filter(PIL.ImageFilter.GaussianBlur(5))
+        self._seaward = np.arctan2(*np.gradient(np.array(soft, float)))
+
+    def berth(self, length: float, width: float, random: np.random.Generator) -> Floats | None:
+        """A box whose hull touches a quay with its whole side, as real ones do."""
+        y, x = random.choice(self._shore)
+        seaward, off = self._seaward[y, x], width / 2 - RIM - random.uniform(0.8, 2.2)
+        box = moved(np.array([x, y, length, width, seaward + np.pi / 2]), off, seaward)
+        return box if self._is_on(self._water, box, 1 - width / 4) and self._is_on(self._quay, box, width / 2) else None
+
+    def stern_to(self, length: float, width: float, random: np.random.Generator) -> Floats | None:
+        y, x = random.choice(self._shore)
+        angle = self._seaward[y, x] + random.normal(0, 0.15)
+        box = moved(np.array([x, y, length, width, angle]), length / 2 - RIM + random.uniform(-1, 1), angle)
+        return box if self._is_on(self._water, box) else None
+
+    def anchorage(self, length: float, width: float, random: np.random.Generator) -> Floats | None:
+        y, x = random.choice(self._open)
+        box = np.array([x, y, length, width, random.uniform(0, 2 * np.pi)])
+        return box if all(self._is_on(self._water, box, aside) for aside in (-width / 2, 0, width / 2)) else None
+
+    def offshore(self, length: float, width: float, random: np.random.Generator) -> Floats | None:
+        y, x = random.choice(self._shore)
+        seaward = self._seaward[y, x]
+        box = moved(np.array([x, y, length, width, seaward + np.pi / 2]), width / 2 + random.uniform(-2, 8), seaward)
+        return box if self._is_on(self._water, box) else None
+
+    def abreast(self, other: Floats, length: float, width: float, random: np.random.Generator) -> Floats | None:
+        """A box beside the `other`, with their sterns about level. Beside a berth, that is to seaward."""
+        apart = (other[3] + width) / 2 - RIM * random.uniform(-0.5, 1.7)
+        box = np.array([*other[:2], length, width, other[4] + random.normal(0, 0.04)])
+        box = moved(moved(box, apart, other[4] - np.pi / 2), (length - other[2]) / 2 + random.normal(), other[4])
+        return box if self._is_on(self._water, box) else None
+
+    @staticmethod
+    def _is_on(ground: NDArray[np.bool_], box: Floats, aside: float = 0) -> bool:
+        """Whether a line along the box, this far from its middle, lies on that ground."""
+        nearby = around(ground, box)
+        return nearby.shape == ACROSS.shape and np.average(nearby, weights=cover(box[2] - 4, 1, box[4], aside)) > 0.92
+
+
+def moved(box: Floats, distance: float, angle: float) -> Floats:
+    """To the nearest pixel."""
+    return np.array([*(box[:2] + distance * np.array([np.cos(angle), np.sin(angle)])).round(), *box[2:]])
+
+
+def hulls(boxes: Floats) -> np.ndarray:
+    return to_polygons(boxes - (0, 0, 2 * RIM, 2 * RIM, 0))
+
+
+class Room:
+    """Keeps new boxes off those that are there."""
+
+    def __init__(self, boxes: Floats) -> None:
+        self._taken = list(hulls(boxes))
+
+    def take(self, place: Place, length: float, width: float, random: np.random.Generator) -> Floats | None:
+        for box in (place(length, width, random) for _ in range(TRIES)):
+            if box is not None and not shapely.intersects(hull := hulls(box[None])[0], self._taken).any():
+                self._taken.append(hull)
+                return box
+        return None
