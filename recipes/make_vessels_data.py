@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import rasterio
-from vessel_painting import NIR, REACH, RED, Original, around, paint_cranes, paint_islet, paint_surf, wake
+from vessel_painting import NIR, REACH, RED, Original, around, paint_cranes, paint_islet, paint_surf, paint_wake
 from vessel_places import TRIES, Harbour, Place, Room
 
 from fressdet.data.dataset_file import load_dataset
@@ -36,7 +36,7 @@ class Port(NamedTuple):
     pixels: Floats
     vessels: Floats
     unclear: Floats
-    place: dict[str, object]
+    place: dict[str, object]  # its CRS and transform, from which the model learns its pixel size
 
 
 def read_ports(folder: Path, scratch: Path) -> list[Port]:
@@ -71,7 +71,7 @@ def with_more_vessels(
         original = choice[random.integers(len(choice))]
         if (box := room.take(place, *original.another_size(random), random)) is not None:
             if has_wake:
-                around(pixels, box)[:] += wake(*box[2:], random)
+                paint_wake(pixels, box, random)
             original.paste(pixels, harbour.level, box, random)
             vessels.append(box)
         return box

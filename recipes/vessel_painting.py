@@ -82,21 +82,24 @@ def repainted(above_water: Floats, hull: Floats, land: Floats, random: np.random
     return painted + WHITE * max(FAINTEST - contrast, 0)
 
 
-def wake(length: float, width: float, angle: float, random: np.random.Generator) -> Floats:
+def paint_wake(pixels: Floats, box: Floats, random: np.random.Generator) -> None:
     """Foam that widens and fades behind the stern."""
+    length, width, angle = box[2:]
     along, across = in_frame(angle)
     behind = (along - length / 2 + 2 * RIM).clip(0)
     spread = width / 6 + behind * random.uniform(0.02, 0.12)
     foam = (behind > 0) * np.exp(-behind / random.uniform(4, 14) - (across / spread) ** 2 / 2)
-    return FOAM * foam * random.uniform(150, 1500) * random.uniform(0.6, 1.4, foam.shape)
+    around(pixels, box)[:] += FOAM * foam * random.uniform(150, 1500) * random.uniform(0.6, 1.4, foam.shape)
 
 
-def cranes(length: float, width: float, angle: float, random: np.random.Generator) -> Floats:
-    """How much of each pixel lies under booms that reach over the hull from the quay."""
+def paint_cranes(pixels: Floats, box: Floats, random: np.random.Generator) -> None:
+    """Booms that reach over the hull from the quay."""
+    length, width, angle = box[2:]
+    paint = WHITE * random.uniform(2000, 5000) * random.uniform(0.6, 1, WHITE.shape)
     along, across = in_frame(angle)
     places = random.uniform(-0.4, 0.4, (random.integers(2, 7), 1, 1)) * length
     booms = (1.3 - abs(along - places)).clip(0, 1).max(0) * (abs(across - 2) < width / 2 + 1)
-    return booms * random.uniform(0.4, 0.9)
+    around(pixels, box)[:] += booms * random.uniform(0.4, 0.9) * (paint - around(pixels, box))
 
 
 def lumps(random: np.random.Generator) -> Floats:
@@ -110,11 +113,6 @@ def ragged(box: Floats, roughness: float, random: np.random.Generator) -> Floats
     along, across = in_frame(box[4])
     inside = 1 - np.hypot(2 * along / box[2], 2 * across / box[3])
     return (2 * (inside + roughness * lumps(random) / 2)).clip(0, 1) * (4 * inside + 1).clip(0, 1)
-
-
-def paint_cranes(pixels: Floats, box: Floats, random: np.random.Generator) -> None:
-    paint = WHITE * random.uniform(2000, 5000) * random.uniform(0.6, 1, WHITE.shape)
-    around(pixels, box)[:] += cranes(*box[2:], random) * (paint - around(pixels, box))
 
 
 def paint_surf(pixels: Floats, box: Floats, random: np.random.Generator) -> None:

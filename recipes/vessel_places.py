@@ -38,9 +38,7 @@ class Harbour:
 
     def berth(self, length: float, width: float, random: np.random.Generator) -> Floats | None:
         """A box whose hull touches a quay with its whole side, as real ones do."""
-        y, x = random.choice(self._shore)
-        seaward, off = self._seaward[y, x], width / 2 - RIM - random.uniform(0.8, 2.2)
-        box = moved(np.array([x, y, length, width, seaward + np.pi / 2]), off, seaward)
+        box = self._along_shore(random.choice(self._shore), length, width, gap=-RIM - random.uniform(0.8, 2.2))
         return box if self._is_on(self._water, box, 1 - width / 4) and self._is_on(self._quay, box, width / 2) else None
 
     def stern_to(self, length: float, width: float, random: np.random.Generator) -> Floats | None:
@@ -55,9 +53,7 @@ class Harbour:
         return box if all(self._is_on(self._water, box, aside) for aside in (-width / 2, 0, width / 2)) else None
 
     def offshore(self, length: float, width: float, random: np.random.Generator) -> Floats | None:
-        y, x = random.choice(self._shore)
-        seaward = self._seaward[y, x]
-        box = moved(np.array([x, y, length, width, seaward + np.pi / 2]), width / 2 + random.uniform(-2, 8), seaward)
+        box = self._along_shore(random.choice(self._shore), length, width, gap=random.uniform(-2, 8))
         return box if self._is_on(self._water, box) else None
 
     def abreast(self, other: Floats, length: float, width: float, random: np.random.Generator) -> Floats | None:
@@ -66,6 +62,12 @@ class Harbour:
         box = np.array([*other[:2], length, width, other[4] + random.normal(0, 0.04)])
         box = moved(moved(box, apart, other[4] - np.pi / 2), (length - other[2]) / 2 + random.normal(), other[4])
         return box if self._is_on(self._water, box) else None
+
+    def _along_shore(self, pixel: NDArray[np.int64], length: float, width: float, gap: float) -> Floats:
+        """A box whose landward side is this far off a pixel of the shore."""
+        y, x = pixel
+        seaward = self._seaward[y, x]
+        return moved(np.array([x, y, length, width, seaward + np.pi / 2]), width / 2 + gap, seaward)
 
     @staticmethod
     def _is_on(ground: NDArray[np.bool_], box: Floats, aside: float = 0) -> bool:

@@ -122,9 +122,10 @@ def _quality(alignment: Tensor, overlap: Tensor, item: Tensor, objects: int) -> 
 def outside_targets(anchors: Tensor, batch: Batch) -> Tensor:
     """(batch, anchors): False inside an object that is taught."""
     is_outside = batch.is_target.new_ones(len(batch.boxes), len(anchors))
+    targets, image_of = batch.boxes[batch.is_target], batch.is_target.nonzero()[:, 0]
     for level in _levels(anchors):
-        item, anchor = _inside(batch.boxes[batch.is_target], anchors, level)
-        is_outside[batch.is_target.nonzero()[item, 0], anchor] = False
+        item, anchor = _inside(targets, anchors, level)
+        is_outside[image_of[item], anchor] = False
     return is_outside
 
 
