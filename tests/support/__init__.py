@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from rasterio.transform import from_origin
 from fressdet.detections import Detections
 from fressdet.geometry.boxes import canonical
 from fressdet.model.architecture import Architecture
+from fressdet.model.checkpoint import save_checkpoint
+from fressdet.model.locate import open_checkpoint
 from fressdet.model.spec import Band, ModelSpec
 from fressdet.outputs.label_text import label_lines
 from fressdet.storage.files import write_atomically
@@ -61,6 +64,13 @@ def write_raster(path, pixels, driver="GTiff", colorinterp=None, mask=None, name
 def plain_spec(bands=3, classes=("a", "b"), **architecture):
     statistics = tuple(Band(f"band {index + 1}", 100, 50, 0, 255, 100) for index in range(bands))
     return ModelSpec(Architecture(**architecture), statistics, classes)
+
+
+def demo_with(folder, **changes):
+    """A checkpoint of the small demo model, with these changes to its spec."""
+    demo, path = open_checkpoint("demo-small"), folder / "changed.safetensors"
+    save_checkpoint(replace(demo, spec=replace(demo.spec, **changes)), path)
+    return path
 
 
 def detections(boxes, scores=None, class_ids=None, names=("a", "b"), **more):

@@ -1,6 +1,5 @@
 import json
 import sys
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,9 +9,7 @@ from pycocotools.cocoeval import COCOeval
 import fressdet
 from fressdet.evaluation.metrics import IOU_THRESHOLDS, match_by_distance, match_by_iou, rank
 from fressdet.evaluation.report import Evaluation
-from fressdet.model.checkpoint import save_checkpoint
-from fressdet.model.locate import open_checkpoint
-from support import detections, write_dataset
+from support import demo_with, detections, write_dataset
 
 
 def noisy_pairs(seed, spacing=0):
@@ -125,10 +122,8 @@ def test_a_dataset_of_some_of_the_models_classes_is_scored_on_those_alone(comman
 
 
 def test_the_command_names_only_the_classes_with_a_confidence_of_their_own(command, tmp_path):
-    demo = open_checkpoint("demo-small")
-    spec = replace(demo.spec, confidence=0.4, defaults={"conf": {"truck": 0.7}})
-    save_checkpoint(replace(demo, spec=spec), tmp_path / "own.safetensors")
-    outcome = command("eval", write_dataset(tmp_path, images=1), "--model", "own.safetensors")
+    model = demo_with(tmp_path, confidence=0.4, defaults={"conf": {"truck": 0.7}})
+    outcome = command("eval", write_dataset(tmp_path, images=1), "--model", model)
     assert "confidence 0.4, 0.7 for truck, matched" in outcome.out
 
 

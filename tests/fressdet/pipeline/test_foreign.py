@@ -1,6 +1,5 @@
 import ast
 import re
-from dataclasses import replace
 
 import numpy as np
 import PIL.Image
@@ -10,12 +9,11 @@ import rasterio
 from fressdet import Detector
 from fressdet.errors import Remark, code_of
 from fressdet.geometry.overlap import iou_matrix
-from fressdet.model.checkpoint import save_checkpoint
 from fressdet.model.locate import open_checkpoint
 from fressdet.model.look import SWATCH, describe, learn_look
 from fressdet.pipeline.foreign import judge, trial
 from fressdet.synthetic.scene import TRAINING_SEEDS, make_scene
-from support import real_data
+from support import demo_with, real_data
 
 
 @pytest.fixture(autouse=True)
@@ -124,9 +122,7 @@ def test_advice_changes_no_box(small, scene):
 
 
 def test_a_model_with_only_its_bands_statistics_notices_other_units(scene, tmp_path):
-    demo = open_checkpoint("demo-small")
-    save_checkpoint(replace(demo, spec=replace(demo.spec, look=None)), tmp_path / "old.safetensors")
-    old = Detector(tmp_path / "old.safetensors")
+    old = Detector(demo_with(tmp_path, look=None))
     assert_the_advice_brings_the_boxes_back(old, scene.pixels, scene.pixels / np.float32(255), "rescale")
 
 

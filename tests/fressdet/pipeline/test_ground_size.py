@@ -1,5 +1,4 @@
 import io
-from dataclasses import replace
 
 import numpy as np
 import PIL.Image
@@ -9,11 +8,10 @@ import rasterio
 from fressdet import Detector, InputError, UsageError
 from fressdet.errors import Remark, code_of
 from fressdet.geometry.overlap import iou_matrix
-from fressdet.model.checkpoint import save_checkpoint
-from fressdet.model.locate import open_checkpoint
 from fressdet.pipeline.ground import pixel_size
 from fressdet.pipeline.options import Options
 from fressdet.raster.reader import open_source
+from support import demo_with
 
 METRES = 0.15  # of the synthetic scene's pixels
 
@@ -26,10 +24,7 @@ def small():
 @pytest.fixture(scope="module")
 def declaring(tmp_path_factory):
     """It knows its pixel sizes, and that no bus is under 30 m long, which rules out every bus."""
-    demo, path = open_checkpoint("demo-small"), tmp_path_factory.mktemp("model") / "declaring.safetensors"
-    spec = replace(demo.spec, pixel_sizes=(METRES, 0.2), lengths={"bus": (30, 40)})
-    save_checkpoint(replace(demo, spec=spec), path)
-    return Detector(path)
+    return Detector(demo_with(tmp_path_factory.mktemp("model"), pixel_sizes=(METRES, 0.2), lengths={"bus": (30, 40)}))
 
 
 def placed(metres):

@@ -8,7 +8,7 @@ import torch
 
 import fressdet
 from fressdet.data.auto_recipe import Machine
-from fressdet.model.checkpoint import Checkpoint, save_checkpoint
+from fressdet.model.checkpoint import Checkpoint
 from fressdet.model.decode import anchor_grid
 from fressdet.model.locate import open_checkpoint
 from fressdet.raster.window import Window
@@ -20,7 +20,7 @@ from fressdet.training.start import as_candidate
 from fressdet.training.teacher import Rehearsal, Teacher
 from fressdet.training.transfer import transfer
 from fressdet.variants.build import build_network
-from support import UTM, detections, write_dataset, write_raster
+from support import UTM, demo_with, detections, write_dataset, write_raster
 
 
 @pytest.fixture
@@ -38,12 +38,6 @@ def plan(tmp_path, monkeypatch):
 def one_image(root, pixels, line="0 .5 .5 .3 .2", **profile):
     write_raster(root / "images" / "a.tif", pixels, **profile)
     (root / "images" / "a.txt").write_text(line)
-
-
-def demo_with(root, **changes):
-    demo = open_checkpoint("demo-small")
-    save_checkpoint(replace(demo, spec=replace(demo.spec, **changes)), root / "start.safetensors")
-    return root / "start.safetensors"
 
 
 def test_what_the_start_records_of_its_input_is_inherited(plan, tmp_path):
