@@ -24,6 +24,7 @@ _WARMUP_MOMENTUM = 0.8
 _WARMUP_BIAS_FACTOR = 10.0  # the paper's biases start at 0.1, for a rate of 0.01
 # Seven layers in a row steer the warp. At the full rate their product runs away, and the warp scrambles its input.
 _STEERING = (".warp.latent.", ".warp.rank.", ".warp.basis.")
+_FROZEN_STRIDE = 8
 _GRADIENT_CEILING = 10.0
 _AVERAGE_DECAY = 0.9999
 _AVERAGE_SHARE = 0.05  # the average looks back over about this share of the steps so far
@@ -56,8 +57,16 @@ class Learner:
         self._optimisers = _optimisers(self.network, recipe)
 
     def hold_steady(self) -> None:
-        """Keep what the network knows: batch norm keeps its statistics, and the biases get no running start."""
+        """Keep what the network knows: batch norm keeps its statistics, and the biases get no running start.
+
+        The first layers are frozen, since every class rests on them, and a new one needs little change there.
+        """
         self.network.eval()
+        backbone = self.network.spec.architecture.layout.named("backbone.")
+        first = tuple(f"{layer.name}." for layer in backbone if layer.stride <= _FROZEN_STRIDE)
+        for name, parameter in self.network.named_parameters():
+            if name.startswith(first):
+                parameter.requires_grad_(False)
         for group in (group for optimiser in self._optimisers for group in optimiser.param_groups):
             group["start"] = 0.0
 

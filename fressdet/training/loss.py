@@ -17,7 +17,7 @@ LOSSES = ("box_loss", "class_loss", "sides_loss")  # as the recipe names their g
 
 _TURNED_SQUARE_LOSS = 0.3  # the IoU that a square loses when it is turned by 45 degrees
 _FEW_OBJECTS = 3
-_KEEPING = 4.0  # a teacher's answers have less noise than labels, and so can count for more
+_KEEPING = 2.0  # a teacher's answers have less noise than labels, and so can count for more
 _GROUND_KEEPING = 2.0
 _LEAST_KEPT_SCORE = 0.05
 _ANCHORS_OF_AN_OBJECT = 5.0  # in the sum of their scores

@@ -23,7 +23,7 @@ from fressdet.variants.build import build_network
 
 _MOST_SEARCHED = 40e6  # pixels of the training ground, after zoom
 _REHEARSED = 0.5  # crops for each of the labels' own
-_SHARED_STEP, _CLASS_STEP, _NEW_STEP = 0.25, 0.5, 5.0  # times the recipe's
+_SHARED_STEP, _CLASS_STEP, _NEW_STEP = 0.35, 0.7, 5.0  # times the recipe's
 
 
 class Rehearsal(CropSampler):

@@ -179,6 +179,8 @@ def test_a_run_that_adds_a_class_resumes_without_its_start(tmp_path):
     assert list(last.spec.defaults["conf"]) == ["shed"]
     means = [name for name in start.weights if name.endswith("running_mean")]
     np.testing.assert_array_equal(last.weights[means[0]], start.weights[means[0]])
+    moved = [name for name, value in start.weights.items() if not np.array_equal(last.weights[name], value)]
+    assert {name.split(".")[2] for name in moved if name.startswith("backbone.stages.")} == {"2", "3"}
 
 
 @pytest.mark.parametrize(
