@@ -1,6 +1,6 @@
 # The `aerial` model: iSAID tiles and empty ground, as make_aerial_data.py prepares them.
 #
-# It is trained in stages on one core, each --from the one before and with a --seed of its own. Go on until a stage gains under 0.5 AP.
+# It is trained in stages on one core, each --from the one before and with a --seed of its own, until a stage gains under 0.5 AP.
 #   1. --arch size=small --minutes 35             with no empty ground, since this model helped to choose that
 #   2. --arch size=fine --minutes 15 --seed 1
 #   3. --epochs 0.7 --seed 2                      80 minutes
@@ -11,6 +11,7 @@
 #   8. --minutes 111 --seed 7                     5,136 steps, which gained 2.1 AP
 #   9. --minutes 125 --seed 8                     8,488 steps, which gained 0.8 AP
 #  10. --minutes 130 --seed 9                     8,287 steps, which gained 0.9 AP
+#  11. --minutes 130 --seed 10                    7,513 steps, which gained 0.3 AP
 # Stages 1 to 6 had batch 2 and a rate of 0.003, and stage 7 had batch 4 and 0.002.
 #
 # Given the second stage's time, the small size had the higher AP (31.2 against 29.4), and the fine size was better on cars
