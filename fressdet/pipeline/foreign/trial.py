@@ -20,6 +20,7 @@ BOXES_COUNTED = 5
 
 _SIDE = 512  # of what the network sees
 _SWATCHES = 32
+_DOUBTFUL_SCORE = 0.4  # even for a model whose confidence is lower, since enlarged clutter reaches it
 
 
 class Outcome(NamedTuple):
@@ -29,9 +30,9 @@ class Outcome(NamedTuple):
 
 
 def sureness(scores: Floats, spec: ModelSpec) -> float:
-    """Add up how far the best few boxes are above the model's confidence, where a certain box counts 1."""
-    best = np.sort(scores)[-BOXES_COUNTED:]
-    return float((best - spec.confidence).clip(0).sum() / max(1 - spec.confidence, 0.01))
+    """Add up how far the best few boxes are above doubt, where a certain box counts 1."""
+    best, doubt = np.sort(scores)[-BOXES_COUNTED:], max(spec.confidence, _DOUBTFUL_SCORE)
+    return float((best - doubt).clip(0).sum() / max(1 - doubt, 0.01))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 import ast
 import re
+from dataclasses import replace
 
 import numpy as np
 import PIL.Image
@@ -104,6 +105,12 @@ def test_an_image_that_no_option_helps_is_called_unlike(small):
 @pytest.mark.parametrize("seed", range(3))
 def test_empty_ground_is_not_foreign(small, seed):
     assert not small.detect(make_scene(TRAINING_SEEDS + 5 + seed, 256, 256, 0).pixels).warnings
+
+
+def test_a_low_confidence_does_not_make_faint_boxes_sure():
+    spec = replace(open_checkpoint("demo-small").spec, confidence=0.1)
+    assert trial.sureness(np.full(9, 0.35), spec) == 0
+    assert trial.sureness(np.ones(2), spec) == pytest.approx(2)
 
 
 def test_an_ordinary_image_costs_no_trial(small, scene, trials):
