@@ -1,4 +1,4 @@
-"""Paints vessels, and what looks like them, into Sentinel-2 pixels. Each is a patch around its box's centre."""
+"""Paints vessels, piers and lookalikes into Sentinel-2 pixels. Each is a patch around its box's centre."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ REACH = 40  # pixels around a box's centre that painting may touch
 ACROSS, DOWN = np.meshgrid(*2 * [np.arange(-REACH, REACH) + 0.5])
 SMALLEST_LABEL = (7, 5)
 WHITE_SHARE, DUSTY_SHARE = 0.1, 0.4
-FAINTEST = 400  # above the water; a fainter copy would teach that any ripple is a vessel
+FAINTEST = 250  # above the water; a fainter copy would teach that any ripple is a vessel
 WHITE = np.array([1, 1, 0.95, 0.55])[:, None, None]
 FOAM = np.array([1, 0.85, 0.6, 0.2])[:, None, None]
 
@@ -58,9 +58,9 @@ class Original(NamedTuple):
 
     def another_size(self, random: np.random.Generator) -> tuple[float, float]:
         """Only the hull changes, since every label has the same rim."""
-        stretch = random.uniform((0.7, 0.85), (1.25, 1.15))
+        stretch = random.uniform((0.75, 0.85), (1.4, 1.2))
         length, width = np.maximum((self.box[2:4] - 2 * RIM) * stretch + 2 * RIM, SMALLEST_LABEL)
-        return min(length, 1.5 * REACH), min(width, length)
+        return min(length, 1.8 * REACH), min(width, length)
 
     def paste(self, pixels: Floats, water: Floats, box: Floats, random: np.random.Generator) -> None:
         length, width, angle = box[2:]
@@ -74,7 +74,7 @@ def repainted(above_water: Floats, hull: Floats, land: Floats, random: np.random
     if random.random() < WHITE_SHARE:  # as ferries are, of which the ports hold almost none
         shape = (above_water.mean(0) / (above_water.mean(0) * hull).max()).clip(0, 1) ** 0.7
         return WHITE * shape * random.uniform(3000, 7500)
-    painted = above_water * 2 ** (random.uniform(-0.5, 0.7) + random.uniform(-0.25, 0.25, (len(above_water), 1, 1)))
+    painted = above_water * 2 ** (random.triangular(-1.5, 0.2, 0.8) + random.uniform(-0.25, 0.25, WHITE.shape))
     if land.size and random.random() < DUSTY_SHARE:  # many have the colour of their quay, and only their shape tells
         own, quays = (painted * hull).sum((1, 2)) / hull.sum(), np.median(land, axis=1) * random.uniform(0.5, 1.1)
         painted = painted * (quays / own.clip(100)).clip(0.4, 2.5)[:, None, None]
@@ -89,7 +89,7 @@ def paint_wake(pixels: Floats, box: Floats, random: np.random.Generator) -> None
     behind = (along - length / 2 + 2 * RIM).clip(0)
     spread = width / 6 + behind * random.uniform(0.02, 0.12)
     foam = (behind > 0) * np.exp(-behind / random.uniform(4, 14) - (across / spread) ** 2 / 2)
-    around(pixels, box)[:] += FOAM * foam * random.uniform(150, 1500) * random.uniform(0.6, 1.4, foam.shape)
+    around(pixels, box)[:] += FOAM * foam * 150 * 25 ** random.random() * random.uniform(0.6, 1.4, foam.shape)
 
 
 def paint_cranes(pixels: Floats, box: Floats, random: np.random.Generator) -> None:
@@ -117,6 +117,22 @@ def ragged(box: Floats, roughness: float, random: np.random.Generator) -> Floats
 
 def paint_surf(pixels: Floats, box: Floats, random: np.random.Generator) -> None:
     around(pixels, box)[:] += FOAM * ragged(box, 0.9, random) * random.uniform(1000, 6000) * 1.3 ** lumps(random)
+
+
+def paint_pier(pixels: Floats, box: Floats, land: Floats, random: np.random.Generator) -> None:
+    """Built-up `land` with an apron of concrete along its edge."""
+    along, across = in_frame(box[4])
+    inland = np.minimum(box[2] / 2 - abs(along), box[3] / 2 - abs(across))
+    concrete = np.median(land[:, inland > 0], axis=1)[:, None, None] * random.uniform(0.7, 1.5)
+    land = land + (random.uniform(0, 5) - inland).clip(0, 1) * random.uniform(0.4, 0.9) * (concrete - land)
+    around(pixels, box)[:] += (inland / random.uniform(1.3, 2.4) + 0.5).clip(0, 1) * (land - around(pixels, box))
+
+
+def paint_buoy(pixels: Floats, box: Floats, random: np.random.Generator) -> None:
+    along, across = in_frame(box[4])
+    spot = np.exp(-((along / random.uniform(0.9, 1.6)) ** 2) - (across / random.uniform(0.9, 1.2)) ** 2)
+    paint = WHITE * 200 * 2 ** (random.uniform(0, 2) + random.uniform(-0.5, 0.5, WHITE.shape))
+    around(pixels, box)[:] += spot * paint
 
 
 def paint_islet(pixels: Floats, box: Floats, land: Floats, random: np.random.Generator) -> None:

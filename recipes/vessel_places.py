@@ -1,4 +1,4 @@
-"""Finds where a port has room for a vessel."""
+"""Finds where a port has room for a vessel or a pier."""
 
 from collections.abc import Callable
 
@@ -39,7 +39,7 @@ class Harbour:
     def berth(self, length: float, width: float, random: np.random.Generator) -> Floats | None:
         """A box whose hull touches a quay with its whole side, as real ones do."""
         box = self._along_shore(random.choice(self._shore), length, width, gap=-RIM - random.uniform(0.8, 2.2))
-        return box if self._is_on(self._water, box, 1 - width / 4) and self._is_on(self._quay, box, width / 2) else None
+        return self._if_moored(box)
 
     def stern_to(self, length: float, width: float, random: np.random.Generator) -> Floats | None:
         y, x = random.choice(self._shore)
@@ -48,7 +48,7 @@ class Harbour:
         return box if self._is_on(self._water, box) else None
 
     def anchorage(self, length: float, width: float, random: np.random.Generator) -> Floats | None:
-        y, x = random.choice(self._open)
+        y, x = self._open[random.integers(len(self._open))]
         box = np.array([x, y, length, width, random.uniform(0, 2 * np.pi)])
         return box if all(self._is_on(self._water, box, aside) for aside in (-width / 2, 0, width / 2)) else None
 
@@ -56,12 +56,37 @@ class Harbour:
         box = self._along_shore(random.choice(self._shore), length, width, gap=random.uniform(-2, 8))
         return box if self._is_on(self._water, box) else None
 
+    def pier(self, length: float, width: float, random: np.random.Generator) -> Floats | None:
+        """A box that reaches from the land into the water, mostly at a right angle to the shore."""
+        y, x = pixel = random.choice(self._shore)
+        if not self._is_on(self._quay, self._along_shore(pixel, 20, 1, gap=-3)):  # an islet, or a boat with no label
+            return None
+        angle = self._seaward[y, x] + random.normal(0, 0.4)
+        box = moved(np.array([x, y, length, width, angle]), length / 2 - 3 - width / 4, angle)
+        head = moved(box - (0, 0, length / 2, 0, 0), length / 4, angle)
+        return box if around(self._water, box).shape == ACROSS.shape and self._is_on(self._water, head) else None
+
+    def yard(self, length: float, width: float, random: np.random.Generator) -> Floats | None:
+        """A box of built-up land behind a quay."""
+        box = self._along_shore(random.choice(self._shore), length, width, gap=-width - random.uniform(1, 30))
+        return box if all(self._is_on(self._quay, box, aside) for aside in (-width / 2, 0, width / 2)) else None
+
     def abreast(self, other: Floats, length: float, width: float, random: np.random.Generator) -> Floats | None:
         """A box beside the `other`, with their sterns about level. Beside a berth, that is to seaward."""
         apart = (other[3] + width) / 2 - RIM * random.uniform(-0.5, 1.7)
         box = np.array([*other[:2], length, width, other[4] + random.normal(0, 0.04)])
         box = moved(moved(box, apart, other[4] - np.pi / 2), (length - other[2]) / 2 + random.normal(), other[4])
         return box if self._is_on(self._water, box) else None
+
+    def astern(self, other: Floats, length: float, width: float, random: np.random.Generator) -> Floats | None:
+        """A box in line with the `other`, at the same quay."""
+        apart = (other[2] + length) / 2 + random.uniform(-RIM, 4)
+        box = moved(np.array([*other[:2], length, width, other[4]]), apart * random.choice((-1, 1)), other[4])
+        return self._if_moored(moved(box, (width - other[3]) / 2, other[4] - np.pi / 2))
+
+    def _if_moored(self, box: Floats) -> Floats | None:
+        is_afloat = self._is_on(self._water, box, 1 - box[3] / 4)
+        return box if is_afloat and self._is_on(self._quay, box, box[3] / 2) else None
 
     def _along_shore(self, pixel: NDArray[np.int64], length: float, width: float, gap: float) -> Floats:
         """A box whose landward side is this far off a pixel of the shore."""

@@ -1,5 +1,5 @@
 # The first of the two runs that make `vessels`: radar ships, of which there are many, shrunk to the size of Sentinel-2's.
-# Train it --from thermal --minutes 10.
+# Train it --from thermal --minutes 45.
 path: ${FRESSDET_DATA}/ships
 train: images/train
 val: images/val

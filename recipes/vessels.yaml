@@ -13,7 +13,7 @@ reflectance: 10000
 names: [vessel]
 ignore: [unclear]
 recipe:
-  epochs: 2
+  epochs: 4
   batch: 6
   crops: [64, 96, 128]
   zoom: 1 # or it would keep the start's
@@ -24,11 +24,11 @@ recipe:
   learning_rate: 0.003
   final_learning_rate: 0.00003
   weight_decay: 0.05
-  warmup_epochs: 0.1
+  warmup_epochs: 0.4
   class_loss: 1
   flip: true
   rotate: 0.8
-  scale: 0.25
+  scale: 0.35
   gain: 0.35
   offset: 0.5
   gamma: 0.2
