@@ -45,6 +45,6 @@ if __name__ == "__main__":
     parser.add_argument("out", type=Path)
     parser.add_argument("--from", dest="start", help="a model to start from")
     parser.add_argument("--arch", default="size=fine")
-    parser.add_argument("--steps", type=int, default=2000)
+    parser.add_argument("--steps", type=int, default=8000)
     parser.add_argument("--settings", default="{}", help="changes to the recipe, such as '{haze: 0}'")
     main(parser.parse_args())

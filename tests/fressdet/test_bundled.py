@@ -45,7 +45,7 @@ def test_thermal_keeps_its_accuracy(validate):
 def test_vessels_keeps_its_accuracy_on_a_port_that_it_learned_from(validate):
     figures = validate("vessels")
     assert figures["ap50"] >= 97
-    assert figures["ap"] >= 61
+    assert figures["ap"] >= 64
     assert open_checkpoint("vessels").spec.resolution == pytest.approx(8.3, abs=0.1)
 
 
