@@ -50,7 +50,7 @@ class Harbour:
     def anchorage(self, length: float, width: float, random: np.random.Generator) -> Floats | None:
         y, x = self._open[random.integers(len(self._open))]
         box = np.array([x, y, length, width, random.uniform(0, 2 * np.pi)])
-        return box if all(self._is_on(self._water, box, aside) for aside in (-width / 2, 0, width / 2)) else None
+        return box if self._is_wholly_on(self._water, box) else None
 
     def offshore(self, length: float, width: float, random: np.random.Generator) -> Floats | None:
         box = self._along_shore(random.choice(self._shore), length, width, gap=random.uniform(-2, 8))
@@ -69,7 +69,7 @@ class Harbour:
     def yard(self, length: float, width: float, random: np.random.Generator) -> Floats | None:
         """A box of built-up land behind a quay."""
         box = self._along_shore(random.choice(self._shore), length, width, gap=-width - random.uniform(1, 30))
-        return box if all(self._is_on(self._quay, box, aside) for aside in (-width / 2, 0, width / 2)) else None
+        return box if self._is_wholly_on(self._quay, box) else None
 
     def abreast(self, other: Floats, length: float, width: float, random: np.random.Generator) -> Floats | None:
         """A box beside the `other`, with their sterns about level. Beside a berth, that is to seaward."""
@@ -93,6 +93,9 @@ class Harbour:
         y, x = pixel
         seaward = self._seaward[y, x]
         return moved(np.array([x, y, length, width, seaward + np.pi / 2]), width / 2 + gap, seaward)
+
+    def _is_wholly_on(self, ground: NDArray[np.bool_], box: Floats) -> bool:
+        return all(self._is_on(ground, box, aside) for aside in (-box[3] / 2, 0, box[3] / 2))
 
     @staticmethod
     def _is_on(ground: NDArray[np.bool_], box: Floats, aside: float = 0) -> bool:
