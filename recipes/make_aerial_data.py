@@ -74,19 +74,19 @@ def label(name: str, outline: Points) -> str:
         is_fragment = cut > 0.9 * length and length > 1.5 * width
     else:  # a long piece of a ship still looks like one; an end or a sliver does not
         is_fragment = cut > 0.5 * length
-    if is_fragment or length < SHORTEST[name]:
+    if is_fragment or length < SHORTEST.get(name, 8):
         name = UNCLEAR
     elif name in ("plane", "tank"):  # a tank is round, so its least rectangle has any angle
         corners = rectangle_along(pixels, axis_of_symmetry(outline) if name == "plane" else 0)
     return " ".join(f"{value:.1f}" for value in corners.ravel()) + f" {name}\n"
 
 
-def labels_of(tile: Path) -> str:
+def labels_of(tile: Path, classes: dict[int, str] = CLASSES) -> str:
     lines = []
     for line in (tile.parent.with_name("labels") / f"{tile.stem}.txt").read_text().splitlines():
         number, *coordinates = line.split()
-        if int(number) in CLASSES and len(coordinates) >= 6:
-            lines.append(label(CLASSES[int(number)], np.array(coordinates, float).reshape(-1, 2) * TILE))
+        if int(number) in classes and len(coordinates) >= 6:
+            lines.append(label(classes[int(number)], np.array(coordinates, float).reshape(-1, 2) * TILE))
     return "".join(lines)
 
 
@@ -97,11 +97,14 @@ def store(image: Path, labels: str, out: Path, split: str, name: str) -> None:
     (out / "labels" / split / f"{name}.txt").write_text(labels)
 
 
+def split_of(tile: Path) -> str:
+    return "val" if any(int(tile.name.split("_")[1]) in run for run in VALIDATION_RUNS) else "train"
+
+
 def store_tiles(tiles: Path, out: Path) -> None:
     for tile in sorted(tiles.glob("*/images/tile_*.jpg")):
         number = int(tile.name.split("_")[1])
-        split = "val" if any(number in run for run in VALIDATION_RUNS) else "train"
-        store(tile, labels_of(tile), out, split, f"{number:05}-{tile.stem[-6:]}")  # a number may occur twice
+        store(tile, labels_of(tile), out, split_of(tile), f"{number:05}-{tile.stem[-6:]}")  # a number may occur twice
 
 
 def store_empty_ground(ground: Path, out: Path) -> None:

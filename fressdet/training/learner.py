@@ -57,7 +57,7 @@ class Learner:
         self._optimisers = _optimisers(self.network, recipe)
 
     def hold_steady(self) -> None:
-        """Keep what the network knows: batch norm keeps its statistics, and the biases get no running start.
+        """Keep what the network knows: batch norm keeps its statistics, no weight decays, and no bias starts fast.
 
         The first layers are frozen, since every class rests on them, and a new one needs little change there.
         """
@@ -68,7 +68,7 @@ class Learner:
             if name.startswith(first):
                 parameter.requires_grad_(False)
         for group in (group for optimiser in self._optimisers for group in optimiser.param_groups):
-            group["start"] = 0.0
+            group.update(start=0.0, weight_decay=0.0)
 
     def schedule(self, progress: float, warmth: float) -> float:
         """Set the rates, given the shares of the run and of the warm-up that are done. Returns the main one."""

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from numpy.random import default_rng
 
 from fressdet.data.crop import Crop
 from fressdet.data.recipe import Recipe
@@ -18,11 +19,14 @@ from fressdet.model.spec import ModelSpec
 from fressdet.network.fused.library import native_kernels
 from fressdet.training.batch import Batch
 from fressdet.training.crops import CropSampler
+from fressdet.training.dreams import Dreams
 from fressdet.training.validation import runner_of
 from fressdet.variants.build import build_network
 
 _MOST_SEARCHED = 40e6  # pixels of the training ground, after zoom
 _REHEARSED = 0.5  # crops for each of the labels' own
+_CROPS_FOR_A_SHEET = 3  # of dreams
+_STEPS_FOR_A_DREAM = 5  # a short run forgets little, and should not wait long for them
 _SHARED_STEP, _CLASS_STEP, _NEW_STEP = 0.35, 0.7, 5.0  # times the recipe's
 
 
@@ -51,8 +55,9 @@ class Teacher:
     def __init__(self, spec: ModelSpec, weights: Weights, kept: Sequence[int], device: torch.device) -> None:
         known = len(next(value for name, value in weights.items() if name.endswith("class_readout.bias")))
         self.checkpoint = Checkpoint(replace(spec, classes=spec.classes[:known]), weights)
-        self._network = build_network(self.checkpoint.spec, weights).to(device).eval()
+        self._network = build_network(self.checkpoint.spec, weights).to(device).eval().requires_grad_(False)
         self._kept, self._device = torch.tensor(kept), device
+        self._dreams: Dreams | None = None
 
     def its_objects(self, samples: Sequence[Sample]) -> list[Sample]:
         """Return the samples in which it finds a kept class, with those boxes as their truth and the labels ignored."""
@@ -64,6 +69,19 @@ class Teacher:
             if len(found := found[np.isin(found.class_ids, self._kept)]):
                 showing.append(replace(sample, truth=found, ignored=np.vstack([sample.ignored, sample.truth.boxes])))
         return showing
+
+    def dream(self, steps: float, kernels: str | None, seed: Sequence[int]) -> None:
+        """Make pictures of the kept classes, for a run of about so many steps."""
+        if steps >= _STEPS_FOR_A_DREAM:
+            with native_kernels(kernels):
+                self._dreams = Dreams(self._network, self._kept, steps / _STEPS_FOR_A_DREAM, default_rng(seed))
+
+    def with_dreams(self, batch: Batch, seed: Sequence[int]) -> Batch:
+        if not self._dreams:
+            return batch
+        crops, _, rows, cols = batch.pixels.shape
+        sheets = self._dreams.sheets(max(1, crops // _CROPS_FOR_A_SHEET), rows, cols, default_rng(seed))
+        return batch.with_background(sheets)
 
     @contextmanager
     def restraining(self, student: torch.nn.Module) -> Iterator[None]:

@@ -37,6 +37,7 @@ _SAVE_SECONDS = 60
 _LONGEST_WARMUP = 0.15  # of the run, which is what the paper's 3 epochs are of its 20
 _VALIDATION_SHARE = 0.1  # of a timed run, beyond which validations are skipped
 _PROBE_SIZE = 128
+_STEPS_A_MINUTE = 100  # roughly, on one core with a teacher
 _MISTAKES, _TEACHER = "mistakes", "teacher/"  # their names among the last checkpoint's tensors
 
 
@@ -115,6 +116,9 @@ class Trainer:
                 if not self._plan.add_classes and (start := as_candidate(self._plan.start, self._spec)):
                     self._validate_start(start)
                     report(None)
+        if self._teacher and self.progress() < 1:
+            steps = min(self._steps, _STEPS_A_MINUTE * (self.state.minutes or math.inf))
+            self._teacher.dream(steps, self._learner.kernels, (self._recipe.seed, self._processes.rank))
         with closing(self._feed):
             self._loop(report)
 
@@ -147,6 +151,7 @@ class Trainer:
         step = self.state.step
         batch = self._feed.batch(step, self.progress())
         if self._teacher:
+            batch = self._teacher.with_dreams(batch, (self._recipe.seed, step, self._processes.rank))
             batch = self._teacher.teach(batch, self._learner.kernels)
         try:
             with self._teacher.restraining(self._learner.network) if self._teacher else nullcontext():
