@@ -17,8 +17,8 @@ LOSSES = ("box_loss", "class_loss", "sides_loss")  # as the recipe names their g
 
 _TURNED_SQUARE_LOSS = 0.3  # the IoU that a square loses when it is turned by 45 degrees
 _FEW_OBJECTS = 3
-_KEEPING = 2.0  # a teacher's answers have less noise than labels, and so can count for more
-_GROUND_KEEPING = 2.0
+_KEEPING = (4.0, 8.0, 8.0)  # for each loss; a teacher's answers have less noise than labels, and so can count for more
+_GROUND_KEEPING = 0.5
 _LEAST_KEPT_SCORE = 0.05
 _ANCHORS_OF_AN_OBJECT = 5.0  # in the sum of their scores
 _LONGEST_SQUARE = 2.0  # times its width; a box's own angle is taught less and less up to this length
@@ -100,7 +100,7 @@ def detection_loss(logits: Logits, batch: Batch, architecture: Architecture, rec
     gains = targets.new_tensor([getattr(recipe, name) for name in LOSSES])
     terms = gains * torch.stack([box_loss, class_loss, side_loss]) / weights.sum().clamp(min=1)
     if len(batch.kept):
-        terms = terms + gains * _keeping_losses(logits, batch, chosen, anchors, decoding)
+        terms = terms + gains * gains.new_tensor(_KEEPING) * _keeping_losses(logits, batch, chosen, anchors, decoding)
         targets, counted = targets.index_copy(2, batch.kept, batch.kept_scores), counted.index_fill(2, batch.kept, 1)
     return Loss(terms, ((logits.classes.detach().sigmoid() - targets).abs() * counted).amax(-1))
 
@@ -127,4 +127,4 @@ def _keeping_losses(logits: Logits, batch: Batch, chosen: Assignment, anchors: T
     ground = anchors[:, 2].square() * outside_targets(anchors, batch)  # by area, so that each level counts alike
     ground_error = (errors * ground).sum() / ground.sum().clamp(min=1)
     side_loss = errors[image, anchor] @ weights / total + _GROUND_KEEPING * ground_error
-    return torch.stack([(1 - prob_iou(*boxes)) @ weights / total, _KEEPING * class_loss / total, _KEEPING * side_loss])
+    return torch.stack([(1 - prob_iou(*boxes)) @ weights / total, class_loss / total, side_loss])

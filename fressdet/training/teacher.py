@@ -27,7 +27,8 @@ _MOST_SEARCHED = 40e6  # pixels of the training ground, after zoom
 _REHEARSED = 0.5  # crops for each of the labels' own
 _CROPS_FOR_A_SHEET = 3  # of dreams
 _STEPS_FOR_A_DREAM = 5  # a short run forgets little, and should not wait long for them
-_SHARED_STEP, _CLASS_STEP, _NEW_STEP = 0.35, 0.7, 5.0  # times the recipe's
+_SHARED_STEP, _CLASS_STEP, _NEW_STEP = 0.7, 1.2, 10.0  # times the recipe's
+_BOLD_STEPS = 150  # later ones shrink, since their noise adds up as the root of their number
 
 
 class Rehearsal(CropSampler):
@@ -84,17 +85,18 @@ class Teacher:
         return batch.with_background(sheets)
 
     @contextmanager
-    def restraining(self, student: torch.nn.Module) -> Iterator[None]:
-        """Scale the step that is taken inside: down for what the kept classes rest on, and up for what is new.
+    def restraining(self, student: torch.nn.Module, steps_taken: int) -> Iterator[None]:
+        """Scale the step that is taken inside: least for what the kept classes rest on, and most for what is new.
 
-        Teaching holds the network only on what the images show. Small steps keep the rest of what it knows.
+        Teaching holds the network only on what it is shown. Small steps keep the rest of what it knows.
         """
         parameters = dict(student.named_parameters())
         before = [parameter.detach().clone() for parameter in parameters.values()]
+        shrinking = math.sqrt(_BOLD_STEPS / max(steps_taken, _BOLD_STEPS))
         yield
         with torch.no_grad():
             for (name, parameter), old in zip(parameters.items(), before, strict=True):
-                step = (parameter - old) * (_CLASS_STEP if ".class_" in name else _SHARED_STEP)
+                step = (parameter - old) * shrinking * (_CLASS_STEP if ".class_" in name else _SHARED_STEP)
                 if ".class_readout." in name:
                     step[len(self.checkpoint.spec.classes) :] *= _NEW_STEP / _CLASS_STEP
                 parameter.copy_(old + step)

@@ -154,7 +154,7 @@ class Trainer:
             batch = self._teacher.with_dreams(batch, (self._recipe.seed, step, self._processes.rank))
             batch = self._teacher.teach(batch, self._learner.kernels)
         try:
-            with self._teacher.restraining(self._learner.network) if self._teacher else nullcontext():
+            with self._teacher.restraining(self._learner.network, step) if self._teacher else nullcontext():
                 loss = self._learner.learn(batch, step)
         except FloatingPointError:
             raise FressDetError(

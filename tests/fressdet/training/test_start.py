@@ -167,6 +167,21 @@ def test_added_classes_follow_the_old_ones_which_only_the_teacher_teaches(plan, 
     assert is_held[(anchors[:, :2] > 32).any(1)].all()  # away from the shed, even where the teacher sees nothing
 
 
+@pytest.mark.parametrize(("steps_taken", "shrinking"), [(0, 1), (150, 1), (600, 0.5)])
+def test_steps_are_largest_for_a_new_class_and_shrink_in_a_long_run(steps_taken, shrinking):
+    start = open_checkpoint("ships")
+    spec = replace(start.spec, classes=("ship", "buoy"))
+    student = build_network(spec)
+    lift, readout = student.backbone.lift.weight, student.heads[0].class_readout.bias
+    with torch.no_grad():
+        for parameter in (lift, readout):
+            parameter.zero_()
+        with Teacher(spec, start.weights, [0], torch.device("cpu")).restraining(student, steps_taken):
+            for parameter in (lift, readout):
+                parameter.fill_(1)
+    assert [lift.max().item(), *readout.tolist()] == pytest.approx(shrinking * np.array([0.7, 1.2, 10]))
+
+
 def test_a_run_that_adds_a_class_resumes_without_its_start(tmp_path):
     data = write_dataset(tmp_path, "epochs: 1, validations: 1", images=1)
     data.write_text(data.read_text().replace("[car, decoy, truck, bus]", "shed"))
